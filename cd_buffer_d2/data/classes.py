@@ -5,7 +5,8 @@ from dataclasses import replace
 from itertools import count
 
 from ..errors import UserError, unknown_name
-from .dataset import Annotation, Dataset, ignore_region
+from .dataset import Annotation, Dataset, Id, ignore_region
+from .samples import class_key
 
 IGNORE = "ignore"
 DROP = "drop"
@@ -33,7 +34,7 @@ def match_classes(
 
 def _targets(dataset: Dataset, class_names: Sequence[str], mapping: Iterable[Sequence[str]]) -> list[Target]:
     """What becomes of each of the dataset's classes."""
-    by_name: dict[str, Target] = {name.casefold(): index for index, name in enumerate(class_names)}
+    by_name: dict[str, Target] = {class_key(name): index for index, name in enumerate(class_names)}
     choices = {IGNORE: IGNORE, DROP: DROP, **by_name}
     mapped: dict[str, Target] = {}
     for pair in mapping:
@@ -41,14 +42,14 @@ def _targets(dataset: Dataset, class_names: Sequence[str], mapping: Iterable[Seq
             raise UserError(
                 f"DATASETS.CLASS_MAP holds {pair!r}. Write pairs of names, as in [('Van','Car')]."
             )
-        source, target = (name.casefold() for name in pair)
+        source, target = (class_key(name) for name in pair)
         if target not in choices:
             raise unknown_name("DATASETS.CLASS_MAP target", pair[1], [*class_names, IGNORE, DROP])
         if mapped.setdefault(source, choices[target]) != choices[target]:
             raise UserError(f"DATASETS.CLASS_MAP gives '{pair[0]}' two targets. Keep one.")
 
     known = by_name | mapped
-    unmatched = [name for name in dataset.class_names if name.casefold() not in known]
+    unmatched = [name for name in dataset.class_names if class_key(name) not in known]
     if unmatched and EVERY_OTHER_CLASS not in mapped:
         raise UserError(
             f"The model has no class for {', '.join(unmatched)} of dataset {dataset.name}.\n"
@@ -58,7 +59,7 @@ def _targets(dataset: Dataset, class_names: Sequence[str], mapping: Iterable[Seq
             f"  DATASETS.CLASS_MAP \"[('{unmatched[0]}','{class_names[0]}'),('*','{IGNORE}')]\""
         )
     return [
-        known[name if name in known else EVERY_OTHER_CLASS] for name in map(str.casefold, dataset.class_names)
+        known[name if name in known else EVERY_OTHER_CLASS] for name in map(class_key, dataset.class_names)
     ]
 
 
@@ -82,22 +83,21 @@ def _relabel(annotations: list[Annotation], targets: list[Target], class_count: 
     return [*objects, *crowds.values()]
 
 
-def _category_ids(
-    dataset: Dataset, class_names: Sequence[str], targets: list[Target]
-) -> tuple[int | str, ...]:
+def _category_ids(dataset: Dataset, class_names: Sequence[str], targets: list[Target]) -> tuple[Id, ...]:
     """The id of the same-named dataset class, else of the first one merged, else an unused id."""
     taken = {str(category_id) for category_id in dataset.category_ids}
-    unused = (number for number in count(1) if str(number) not in taken)
+    id_type = type(dataset.category_ids[0]) if taken else int  # pycocotools cannot sort mixed ids
+    unused = (id_type(number) for number in count(1) if str(number) not in taken)
     category_ids = []
     for index, name in enumerate(class_names):
         merged = {
-            source.casefold(): category_id
+            class_key(source): category_id
             for source, category_id, target in zip(
                 dataset.class_names, dataset.category_ids, targets, strict=True
             )
             if target == index
         }
         category_ids.append(
-            merged.get(name.casefold(), next(iter(merged.values()))) if merged else next(unused)
+            merged.get(class_key(name), next(iter(merged.values()))) if merged else next(unused)
         )
     return tuple(category_ids)

@@ -1,25 +1,31 @@
 """The dataset as every reader returns it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from detectron2.structures import BoxMode
 
 Record = dict[str, Any]
 Annotation = dict[str, Any]
+Id = int | str
+Size = tuple[int, int]  # width, height
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """Detectron2's standard records, with what is needed to name and score their classes."""
+    """Detectron2's standard records, with what is needed to name and score their classes.
 
-    name: str
-    records: list[Record]
+    A record's size and boxes are those after any crop or resize, so take its pixels from
+    `read_frame`, not from its `file_name`.
+    """
+
+    name: str  # safe as a folder name
+    records: list[Record] = field(repr=False)
     class_names: tuple[str, ...]
-    category_ids: tuple[int | str, ...]
+    category_ids: tuple[Id, ...]  # the dataset's own id for each class
     labelled: bool = True
-    problems: tuple[str, ...] = ()
+    problems: tuple[str, ...] = ()  # flaws that did not stop the loading
 
 
 def annotation(box: Sequence[float], class_index: int, crowd: bool = False) -> Annotation:

@@ -17,7 +17,7 @@ def coco_ground_truth(dataset: Dataset) -> dict[str, Any]:
                     "image_id": record["image_id"],
                     "category_id": dataset.category_ids[annotation["category_id"]],
                     "bbox": [left, top, right - left, bottom - top],
-                    "area": (right - left) * (bottom - top),
+                    "area": annotation.get("area", (right - left) * (bottom - top)),
                     "iscrowd": annotation["iscrowd"],
                 }
             )

@@ -1,45 +1,90 @@
 """From a dataset spec to a dataset."""
 
+import inspect
 import os
+import re
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-from detectron2.data import DatasetCatalog
+from detectron2.data import DatasetCatalog, MetadataCatalog
 
-from .classes import match_classes
-from .dataset import Dataset
-from .formats import kitti
-from .geometry import crop_record, resize_record
+from ..errors import UserError, unknown_name
+from .builtin import BUILTINS, find_builtin
+from .dataset import Dataset, Record
+from .depth import MAP_KINDS, attach_maps
+from .formats.catalog import read_registered
+from .formats.detect import reader_for
+from .frames import with_operations
+from .spec import parse_spec
 
-NAMES = ("kitti_train", "kitti_val", "kitti_slim_train", "kitti_slim_val")
+Reader = Callable[..., Dataset]  # its keyword-only parameters are the options that it takes
 
 
-def load_dataset(spec: str) -> Dataset:
-    name, *options = spec.split("+")
-    dataset = kitti.read(Path(os.getenv("DETECTRON2_DATASETS", "datasets")) / "kitti", name.split("_")[-1])
-    if "slim" in name:
-        mapping = [("Van", "Car"), ("Person_sitting", "Pedestrian"), ("*", "ignore")]
-        dataset = match_classes(dataset, ("Car", "Pedestrian", "Cyclist"), mapping)
-        options = ["crop=1216x352", "resize=608x176", *options]
-    records = dataset.records
-    for option in options:
-        key, value = option.split("=")
-        if key == "limit":
-            records = records[: int(value)]
-            continue
-        width, height = map(int, value.split("x"))
-        move = {"crop": crop_record, "resize": resize_record}[key]
-        records = [
-            {
-                **move(record, (width, height)),
-                "operations": (*record.get("operations", ()), (key, (width, height))),
-            }
-            for record in records
-        ]
-    return replace(dataset, name=spec, records=records)
+def load_dataset(spec: str | Path) -> Dataset:
+    """Load a built-in name, a name in Detectron2's DatasetCatalog or a path, with any `+key=value` options.
+
+    For example `kitti_slim_val+fog=150`, or `labels/det_val.json+weather=rainy+limit=500`.
+    """
+    parsed = parse_spec(str(spec), is_name=lambda name: _named_reader(name) is not None)
+    settings = parsed.settings
+    limit = settings.pop("limit", None)
+    map_folders = {kind: settings.pop(kind) for kind in MAP_KINDS if kind in settings}
+    if len(map_folders) > 1:
+        raise UserError("Give either +depth or +disparity, not both.")
+
+    name, reader = parsed.source, _named_reader(parsed.source)
+    if reader is None:
+        path = _existing_path(parsed.source)
+        name, reader = (
+            path.name if path.is_dir() else path.stem,
+            reader_for(path, settings.pop("format", None)),
+        )
+    _check_options(parsed.source, reader, settings)
+    dataset = reader(**settings)
+
+    folder_name = re.sub(r"[^\w.+=,-]", "_", name + parsed.suffix)
+    dataset = replace(dataset, name=folder_name, records=dataset.records[:limit])
+    for kind, folder in map_folders.items():
+        dataset = attach_maps(dataset, kind, folder)
+    return with_operations(dataset, parsed.operations)
 
 
 def register_datasets() -> None:
-    for name in NAMES:
+    """Put the built-in names in Detectron2's catalogs. Reads no files, and leaves taken names alone."""
+    for name, builtin in BUILTINS.items():
         if name not in DatasetCatalog:
-            DatasetCatalog.register(name, lambda name=name: load_dataset(name).records)
+            DatasetCatalog.register(name, partial(_builtin_records, name))
+            MetadataCatalog.get(name).set(thing_classes=list(builtin.class_names), evaluator_type="coco")
+
+
+def _builtin_records(name: str) -> list[Record]:
+    return BUILTINS[name].read().records
+
+
+def _named_reader(name: str) -> Reader | None:
+    """A user's own registration wins over a built-in dataset of the same name."""
+    if name in DatasetCatalog and getattr(DatasetCatalog[name], "func", None) is not _builtin_records:
+        return partial(read_registered, name)
+    builtin = find_builtin(name)
+    return builtin.read if builtin else None
+
+
+def _existing_path(source: str) -> Path:
+    path = Path(os.path.abspath(os.path.expanduser(source)))
+    if source and os.path.exists(path):
+        return path
+    if os.sep in source or path.suffix[1:].isalpha():
+        raise UserError(f"There is no file or folder {path}.")
+    unknown = unknown_name("dataset", source, {*BUILTINS, *DatasetCatalog.list()})
+    raise UserError(f"{unknown} Give a registered name, or the path of a label file or folder.")
+
+
+def _check_options(source: str, reader: Reader, settings: dict[str, Any]) -> None:
+    accepted = inspect.signature(reader).parameters
+    for key in settings:
+        if key not in accepted:
+            others = f" Its own options are: +{', +'.join(accepted)}." if accepted else ""
+            raise UserError(f"+{key} does not apply to {source}. Remove it.{others}")

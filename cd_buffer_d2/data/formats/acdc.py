@@ -1,0 +1,29 @@
+"""ACDC's detection labels: COCO JSON with Cityscapes' category ids."""
+
+from pathlib import Path
+
+from ...errors import unknown_name
+from ..dataset import Dataset
+from ..folders import datasets_root, require
+from ..parsing import read_json
+from . import coco
+
+CONDITIONS = ("fog", "rain", "snow", "night")
+_FILE_ENDINGS = {"train": "train_gt_detection", "val": "val_gt_detection", "test": "test_image_info"}
+_PARENTS = ("acdc", "acdc/*")  # each archive may have been unpacked into a folder of its own
+_TREE = """\
+  acdc/
+    rgb_anon/{fog,rain,snow,night}/{train,val}/<sequence>/*_rgb_anon.png
+    gt_detection/<condition>/instancesonly_<condition>_{train,val}_gt_detection.json"""
+
+
+def read(condition: str, *, split: str = "val", images: Path | None = None) -> Dataset:
+    if split not in _FILE_ENDINGS:
+        raise unknown_name("ACDC split", split, _FILE_ENDINGS)
+    root, ending = datasets_root(), _FILE_ENDINGS[split]
+    names = (f"{condition}/instancesonly_{condition}_{ending}.json", f"instancesonly_{ending}.json")
+    patterns = [f"{parent}/gt_detection/{name}" for name in names for parent in _PARENTS]
+    path = require(root, patterns, f"ACDC labels for {condition} {split}", _TREE)
+    images = images or require(root, [f"{parent}/rgb_anon" for parent in _PARENTS], "ACDC images", _TREE)
+    # Always filtered, as the published file for rain's train split holds all four conditions.
+    return coco.read(path, read_json(path), images, prefix=f"{condition}/")

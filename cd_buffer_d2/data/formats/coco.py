@@ -1,0 +1,94 @@
+"""COCO JSON: one file with lists of images, categories and annotations."""
+
+import reprlib
+from pathlib import Path
+from typing import Any
+
+from ...errors import UserError
+from ..dataset import Dataset, Id, Size
+from ..folders import natural_order
+from ..parsing import flag, member, number
+from ..samples import Label, Sample, assemble, class_key
+from .pairing import locate_images
+
+
+def read(path: Path, content: Any, image_folder: Path | None, prefix: str = "") -> Dataset:
+    """The images whose file name starts with `prefix`, from the parsed `content` of `path`."""
+    categories = _categories(path, content)
+    images = _entries_by_id(path, content, "images", required=True)
+    labels: dict[str, list[Label]] = {str(image_id): [] for image_id in images}
+    class_names = {str(category_id): name for category_id, name in categories.items()}
+    for index, entry in enumerate(member(content, "annotations", list, str(path), required=False)):
+        where = f"{path}, annotations[{index}]"
+        class_name = _look_up(entry, "category_id", class_names, where)
+        _look_up(entry, "image_id", labels, where).append(_label(entry, class_name, where))
+
+    names = {image_id: member(entry, "file_name", str, where) for image_id, (entry, where) in images.items()}
+    names = {image_id: name for image_id, name in names.items() if name.startswith(prefix)}
+    files = locate_images(path, list(names.values()), image_folder)
+    samples = [
+        Sample(file, image_id, labels[str(image_id)], _stated_size(*images[image_id]))
+        for image_id, file in zip(names, files, strict=True)
+    ]
+    namesakes = len({class_key(name) for name in categories.values()}) < len(categories)
+    problems = (
+        [f"{path}: categories share a name, and their objects go to the last of them."] if namesakes else []
+    )
+    return assemble(path, samples, categories, problems)
+
+
+def _categories(path: Path, content: Any) -> dict[Id, str]:
+    """In id order, which is the order of a Detectron2 model's classes."""
+    entries = _entries_by_id(path, content, "categories", required=False)
+    ids = sorted(entries, key=lambda own_id: natural_order(own_id) if isinstance(own_id, str) else own_id)
+    return {own_id: member(entries[own_id][0], "name", str, entries[own_id][1]).strip() for own_id in ids}
+
+
+def _entries_by_id(path: Path, content: Any, key: str, required: bool) -> dict[Id, tuple[Any, str]]:
+    """Each entry of a top-level list, with its place for messages."""
+    entries: dict[Id, tuple[Any, str]] = {}
+    for index, entry in enumerate(member(content, key, list, str(path), required)):
+        where = f"{path}, {key}[{index}]"
+        own_id = _id(entry, "id", where)
+        if own_id in entries:
+            raise UserError(f"{where}: the id {own_id!r} is used twice. Give each entry its own.")
+        if entries and type(own_id) is not type(next(iter(entries))):
+            raise UserError(f"{where}: the id {own_id!r} mixes strings with numbers. Use one kind.")
+        entries[own_id] = entry, where
+    return entries
+
+
+def _id(entry: Any, key: str, where: str) -> Id:
+    value = member(entry, key, object, where)
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    if type(value) not in (int, str):
+        raise UserError(f"{where}: '{key}' must be a whole number or a string, not {reprlib.repr(value)}.")
+    return value
+
+
+def _look_up(entry: Any, key: str, by_id: dict[str, Any], where: str) -> Any:
+    """Ids are compared as text, as some exporters write 7 in one list and "7" in another."""
+    own_id = _id(entry, key, where)
+    if str(own_id) not in by_id:
+        raise UserError(
+            f"{where}: no {key.removesuffix('_id')} has the id {own_id!r}. Add it, or remove this."
+        )
+    return by_id[str(own_id)]
+
+
+def _label(entry: Any, class_name: str, where: str) -> Label:
+    bbox = member(entry, "bbox", list, where)
+    if len(bbox) != 4:
+        raise UserError(f"{where}: 'bbox' must be [x, y, width, height], not {reprlib.repr(bbox)}.")
+    left, top, width, height = (number(value, "each value of 'bbox'", where) for value in bbox)
+    crowd = flag(entry.get("iscrowd"), "'iscrowd'", where) or flag(entry.get("ignore"), "'ignore'", where)
+    area = number(entry.get("area") or 0, "'area'", where)
+    return Label(
+        class_name, (left, top, left + width, top + height), where, crowd, area if area > 0 else None
+    )
+
+
+def _stated_size(entry: Any, where: str) -> Size | None:
+    width, height = (int(number(entry.get(key) or 0, f"'{key}'", where)) for key in ("width", "height"))
+    return (width, height) if width > 0 and height > 0 else None
