@@ -1,0 +1,87 @@
+"""GeneralizedRCNN, with an inference pass that an adaptation step can learn from."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from detectron2.config import CfgNode
+from detectron2.modeling import META_ARCH_REGISTRY, GeneralizedRCNN
+from detectron2.structures import Boxes, ImageList, Instances
+from torch import Tensor
+
+from .backbones import build_cd_buffer_backbone
+from .image_sizes import ImageSizes
+from .layout import Layout
+
+
+@dataclass(frozen=True)
+class ForwardPass:
+    """What one pass computed, for this process's images. Boxes are in input pixels."""
+
+    features: dict[str, Tensor]  # the backbone's outputs, each (N, C, H, W), padding included
+    proposals: list[Instances]
+    detections: list[Instances]
+
+
+@META_ARCH_REGISTRY.register()
+class CDBufferMeta(GeneralizedRCNN):
+    """It has GeneralizedRCNN's state-dict keys, and calling it gives GeneralizedRCNN's outputs."""
+
+    @classmethod
+    def from_config(cls, cfg: CfgNode) -> dict[str, Any]:
+        cfg = cfg.clone()
+        cfg.defrost()
+        backbone = cfg.MODEL.BACKBONE
+        if build_cd_buffer_backbone.__name__ != backbone.NAME:
+            backbone.WRAPPED, backbone.NAME = backbone.NAME, build_cd_buffer_backbone.__name__
+        return super().from_config(cfg)
+
+    @property
+    def layout(self) -> Layout:
+        return self.backbone.layout()
+
+    def run(
+        self,
+        inputs: list[dict[str, Any]],
+        sizes: ImageSizes,
+        precision: torch.dtype = torch.float32,
+        head_gradients: bool = False,
+    ) -> ForwardPass:
+        """Detect objects. The caller's gradient mode holds for the backbone, and for the RoI heads if asked."""
+        images = self._batch(inputs, sizes)
+        reduced = precision != torch.float32
+        with torch.autocast(self.device.type if reduced else "cpu", precision if reduced else None, reduced):
+            features = self.backbone(images.tensor)
+        # Box coordinates need more digits than a 16-bit number has.
+        features = {name: feature.to(images.tensor.dtype) for name, feature in features.items()}
+        with torch.no_grad():
+            proposals, _ = self.proposal_generator(images, features)
+        if not inputs:  # the placeholder has no objects
+            proposals = [proposals[0][:0]]
+        with torch.set_grad_enabled(head_gradients and torch.is_grad_enabled()):
+            detections, _ = self.roi_heads(images, features, proposals)
+        return ForwardPass(features, proposals, [_detached(found) for found in detections])
+
+    def to_original_sizes(self, result: ForwardPass, inputs: list[dict[str, Any]]) -> list[Instances]:
+        """The detections in each frame's own pixels. This rescales `result`'s boxes in place."""
+        sizes = [found.image_size for found in result.detections]
+        return [output["instances"] for output in self._postprocess(result.detections, inputs, sizes)]
+
+    def _batch(self, inputs: list[dict[str, Any]], sizes: ImageSizes) -> ImageList:
+        """Normalise and pad as Detectron2 does, but channels-last and to the size of the global batch."""
+        multiple = max(self.backbone.size_divisibility, 1)
+        canvas = [-(-side // multiple) * multiple for side in sizes.largest]
+        batch = self.pixel_mean.new_zeros(max(len(inputs), 1), *canvas, len(self.pixel_mean))
+        batch = batch.permute(0, 3, 1, 2)
+        for slot, entry, (height, width) in zip(batch, inputs, sizes.own, strict=False):
+            image = entry["image"].to(self.device, non_blocking=True)
+            slot[:, :height, :width] = (image - self.pixel_mean) / self.pixel_std
+        return ImageList(batch, list(sizes.own or [sizes.largest]))
+
+
+def _detached(instances: Instances) -> Instances:
+    fields = {
+        name: Boxes(value.tensor.detach()) if isinstance(value, Boxes) else value.detach()
+        for name, value in instances.get_fields().items()
+    }
+    return Instances(instances.image_size, **fields)

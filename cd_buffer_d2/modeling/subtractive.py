@@ -1,0 +1,64 @@
+"""The subtractive buffer: a score per channel, and the masks that follow from it (eq. 4, 6-8, 10, 11)."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from .layout import NormSite
+
+
+class MaskScores(nn.Module):
+    """The scores of all adapted layers in one vector, so that each equation is one operation."""
+
+    tie_order: Tensor
+
+    def __init__(self, sites: Sequence[NormSite], masked_share: float) -> None:
+        super().__init__()
+        self.sites = list(sites)
+        self.scores = nn.Parameter(self._gammas())
+        count = len(self.scores)
+        # 0.05 * 60 is a little over 3 in floating point.
+        self.masked_count = min(math.ceil(round(masked_share * count, 9)), count - 1)
+        # Equal scores are ranked in a fixed random order; in layer order they would switch off whole layers.
+        order = torch.randperm(count, generator=torch.Generator().manual_seed(0))
+        self.register_buffer("tie_order", order.to(self.scores.device))
+        self.rank()
+
+    @torch.no_grad()
+    def rank(self) -> None:
+        """Set the threshold `tau` (eq. 7) and the `hard` mask (eq. 6) from the current scores."""
+        ascending, order = self.scores.abs()[self.tie_order].sort(stable=True)
+        self.tau = ascending[self.masked_count]
+        self.hard = torch.ones_like(self.scores).index_fill_(0, self.tie_order[order[: self.masked_count]], 0)
+
+    def soft_mask(self, temperature: float) -> Tensor:
+        return torch.sigmoid((self.scores.abs() - self.tau) / temperature)
+
+    def straight_through_mask(self, temperature: float) -> Tensor:
+        """The hard mask's values with the soft mask's gradient (eq. 8)."""
+        soft = self.soft_mask(temperature)
+        return self.hard + (soft - soft.detach())
+
+    @torch.no_grad()
+    def reactivate(self, probability: float, generator: torch.Generator) -> None:
+        """Give each masked channel a chance to start again from its current |gamma| (eq. A.1)."""
+        drawn = torch.rand(len(self.scores), generator=generator) < probability
+        chosen = drawn.to(self.scores.device, non_blocking=True) & (self.hard == 0)
+        self.scores.copy_(torch.where(chosen, self._gammas(), self.scores))
+
+    def by_site(self, values: Tensor) -> dict[NormSite, Tensor]:
+        """Split a vector over all channels into each layer's (C,) part."""
+        return dict(zip(self.sites, values.split([site.channels for site in self.sites]), strict=True))
+
+    def _gammas(self) -> Tensor:
+        return torch.cat([site.norm.weight.detach() for site in self.sites]).abs()
+
+
+def inverse_mask(soft: Tensor, scale: float, minmax: bool) -> Tensor:
+    """The additive buffer's (C,) gate from one layer's soft mask (eq. 11)."""
+    inverse = 1 - soft
+    if minmax:
+        inverse = (inverse - inverse.min()) / (inverse.max() - inverse.min()).clamp(min=1e-8)
+    return scale * inverse

@@ -1,0 +1,62 @@
+"""Our stored tensors: safetensors files, which run no code when opened, with a kind and a version."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save_file
+from torch import Tensor
+
+from .errors import UserError
+from .files import atomic_path
+
+_HEADER = "cd_buffer_d2"
+
+
+@dataclass(frozen=True)
+class TensorFormat:
+    kind: str
+    version: int
+
+    def save(self, path: str | Path, tensors: Mapping[str, Tensor], header: Mapping[str, Any]) -> None:
+        described = json.dumps({"kind": self.kind, "version": self.version, **header})
+        plain = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
+        with atomic_path(path) as scratch:
+            try:
+                save_file(plain, scratch, {_HEADER: described})
+            except SafetensorError as error:
+                raise OSError(f"Cannot write {path}: {error}") from error
+
+    def load(self, path: str | Path, mend: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        """The tensors and the header. `mend` tells the user how to replace a damaged file."""
+        if not Path(path).is_file():
+            raise UserError(f"There is no {self.kind} file {path}. {mend}")
+        try:
+            with safe_open(path, "pt") as file:
+                header = json.loads((file.metadata() or {}).get(_HEADER, "{}"))
+                self._check(path, header, mend)
+                return {name: file.get_tensor(name) for name in list(file.keys())}, header
+        except (SafetensorError, json.JSONDecodeError) as error:
+            raise UserError(f"{path} is cut short or is not a {self.kind} file ({error}). {mend}") from error
+
+    def _check(self, path: str | Path, header: dict[str, Any], mend: str) -> None:
+        if header.get("kind") != self.kind:
+            raise UserError(f"{path} holds {header.get('kind', 'other data')}, not {self.kind}. {mend}")
+        if header["version"] > self.version:
+            raise UserError(
+                f"{path} has format version {header['version']}, newer than the {self.version} "
+                "that this release reads. Upgrade cd_buffer_d2."
+            )
+
+
+def prefixed(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {f"{prefix}/{name}": tensor for name, tensor in tensors.items()}
+
+
+def under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The inverse of `prefixed`."""
+    start = f"{prefix}/"
+    return {name.removeprefix(start): tensor for name, tensor in tensors.items() if name.startswith(start)}
