@@ -1,0 +1,93 @@
+"""What a method supplies to the one adaptation step."""
+
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+import torch
+from detectron2.config import CfgNode
+from torch import Tensor, nn
+from torch.utils.hooks import RemovableHandle
+
+from ..modeling import CDBufferMeta, ForwardPass, ImageSizes, Layout
+from ..statistics.probes import Probe, SourceStatistics
+
+
+class Method(nn.Module):
+    """A method attaches itself in `setup`, names its parameters and returns its losses.
+
+    A step calls, in order: `before_forward`, the model (and so the method's hooks), `losses`,
+    `after_backward`, `metrics`, the optimizer, `after_update`. Without an update it stops after the model.
+
+    Keep whatever changes along the stream in parameters, in buffers of a fixed shape, or in `scalars`.
+    The step then saves, resumes and resets it, and rolls it back after a non-finite value.
+    """
+
+    name: ClassVar[str]
+    # Values for the TTA keys that the user leaves at None.
+    defaults: ClassVar[dict[str, Any]] = {"LR": 1e-4, "STAGES": ()}
+    # Whether a loss reads the RoI heads' activations. Otherwise they run without gradient.
+    head_gradients: ClassVar[bool] = False
+    # Whether it also works with no source set, in which case `source` is empty.
+    source_optional: ClassVar[bool] = False
+
+    model: CDBufferMeta
+
+    def __init__(self, cfg: CfgNode, model: CDBufferMeta, source: SourceStatistics) -> None:
+        super().__init__()
+        self.cfg = cfg
+        self.source = source
+        self.__dict__["model"] = model  # not a submodule: the detector's weights are not the method's
+        self.hooks: list[RemovableHandle] = []  # removed at a reset
+        self.scalars: dict[str, float] = {}
+        # The step sets these three before each pass.
+        self.sizes = ImageSizes()
+        self.adapting = False  # while False, the method must change none of its state
+        self.updates = 0
+        self.setup()
+
+    @property
+    def layout(self) -> Layout:
+        return self.model.layout
+
+    @classmethod
+    def probes(cls, cfg: CfgNode, model: CDBufferMeta) -> list[type[Probe]]:
+        """What to measure on the source set; the results arrive in `source`. Refuse a model here."""
+        return []
+
+    def setup(self) -> None:
+        """Create modules, which are seeded and then moved to the device, and attach hooks."""
+
+    def trainable(self) -> Iterable[nn.Parameter]:
+        """The parameters to train, the method's own or the model's."""
+        return self.parameters()
+
+    def build_optimizer(self, parameters: list[nn.Parameter]) -> torch.optim.Optimizer:
+        fused = self.model.device.type in ("cpu", "cuda")
+        return torch.optim.Adam(parameters, self.cfg.TTA.LR, fused=fused)
+
+    def wants_update(self) -> bool:
+        """Asked once per batch; False runs it as plain inference."""
+        return True
+
+    def before_forward(self) -> None:
+        pass
+
+    def losses(self, result: ForwardPass) -> dict[str, Tensor]:
+        """Scalars of the global batch, which are summed. Those without a gradient are only logged."""
+        return {}
+
+    def after_backward(self) -> None:
+        """Change the gradients."""
+
+    def metrics(self) -> dict[str, Tensor]:
+        """Scalars to log. One named "shift" should grow with the distance from the source."""
+        return {}
+
+    def after_update(self) -> None:
+        pass
+
+    def detach(self) -> None:
+        for hook in self.hooks:
+            hook.remove()
+        for site in self.layout.norms:
+            site.norm.release()

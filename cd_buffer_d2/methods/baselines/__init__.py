@@ -1,0 +1,1 @@
+"""The methods that CD-Buffer is compared with."""

@@ -1,0 +1,175 @@
+"""CD-Buffer (Song, Kim and Hwang, CVPR 2026). docs/method.md leads from each equation to its function."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import torch
+from detectron2.config import CfgNode
+from torch import Tensor, nn
+
+from ..config.loading import check_choice, check_range
+from ..modeling import CDBufferMeta, ForwardPass, NormSite
+from ..modeling.additive import AdditiveBuffer, FullBuffer, LowRankBuffer, MLPBuffer, PointwiseBuffer
+from ..modeling.subtractive import MaskScores, inverse_mask
+from ..statistics.alignment import SourceMaps, alignment_loss
+from ..statistics.discrepancy import METRICS, image_discrepancy, normalized, object_discrepancy
+from ..statistics.probes import NormInputs, Probe
+from ..statistics.rois import RoIPooler
+from .base import Method
+from .registry import METHOD_REGISTRY
+
+
+@METHOD_REGISTRY.register()
+class CDBuffer(Method):
+    name = "cd_buffer"
+
+    @classmethod
+    def probes(cls, cfg: CfgNode, model: CDBufferMeta) -> list[type[Probe]]:
+        _check_options(cfg.TTA.CD_BUFFER)
+        for stages in (cfg.TTA.STAGES, cfg.TTA.CD_BUFFER.ALIGNED_STAGES):
+            model.layout.blocks_in(stages)
+        return [NormInputs]
+
+    def setup(self) -> None:
+        self.options = options = self.cfg.TTA.CD_BUFFER
+        stages = self.cfg.TTA.STAGES
+        aligned_stages = options.ALIGNED_STAGES or stages
+        self.blocks = self.layout.blocks_in(stages) if options.ADDITIVE else []
+        self.sites = self.layout.norms_in(stages)
+        aligned = self.layout.norms_in(aligned_stages)
+
+        statistics = self.source[NormInputs.name]
+        self.maps = {site: SourceMaps(statistics, site) for site in {*self.sites, *aligned}}
+        self.roi_means: dict[NormSite, Tensor] = {}
+        if options.OBJECT_DISCREPANCY and statistics["rois"] > 0:
+            self.roi_means = {s: statistics[f"{s.name}/roi_mean"].to(s.norm.weight) for s in self.sites}
+
+        self.scores = MaskScores(self.sites, options.MASKED_SHARE)
+        self.additive = [self._build_additive(block.channels) for block in self.blocks]
+        self.adapters = nn.ModuleList(self.additive)
+        for block, buffer in zip(self.blocks, self.additive, strict=True):
+            self.hooks += block.branch_from_shortcut(buffer)
+        self.hooks += [site.on_input(partial(self._hold, site)) for site in self.sites]
+        self.hooks += [site.on_input(partial(self._align, site)) for site in aligned]
+        self.hooks += self.layout.confine_gradients(self.layout.blocks_in(aligned_stages)[-1])
+
+        # Of the current batch:
+        self.inputs: dict[NormSite, Tensor] = {}
+        self.alignment: list[Tensor] = []
+        self.layer_discrepancy: dict[NormSite, Tensor] = {}  # D^l (eq. 15)
+
+    def trainable(self) -> Iterator[nn.Parameter]:
+        if self.options.SUBTRACTIVE or self.options.ADDITIVE:
+            yield from self.parameters()
+        if self.options.NORM_AFFINE:
+            for site in self.sites:
+                yield from site.norm.parameters()
+
+    def before_forward(self) -> None:
+        options, scores = self.options, self.scores
+        self.alignment.clear()
+        scores.rank()
+        if options.SUBTRACTIVE:
+            for site, mask in scores.by_site(scores.straight_through_mask(options.MASK_TEMPERATURE)).items():
+                site.norm.mask = mask  # eq. 4
+        soft = scores.by_site(scores.soft_mask(options.GATE_TEMPERATURE))  # eq. 10
+        for block, buffer in zip(self.blocks, self.additive, strict=True):
+            buffer.gate = inverse_mask(
+                soft[block.norms[-1]], options.GATE_SCALE, options.GATE_NORM == "minmax"
+            )
+
+    def losses(self, result: ForwardPass) -> dict[str, Tensor]:
+        discrepancies = self.discrepancies(result)
+        losses = {"align": torch.stack(self.alignment).sum()}  # eq. 13
+        if self.options.MASK_LOSS:
+            scores = self.scores.by_site(self.scores.scores)
+            per_layer = [(discrepancies[site] * scores[site]).abs().mean() for site in self.sites]  # eq. 5
+            losses["mask"] = self.options.MASK_WEIGHT * torch.stack(per_layer).mean()  # eq. 14
+        return losses
+
+    @torch.no_grad()
+    def discrepancies(self, result: ForwardPass) -> dict[NormSite, Tensor]:
+        """Each layer's D (eq. 3), (C,)."""
+        metric, pool = METRICS[self.options.METRIC], RoIPooler(result.detections)
+        discrepancies = {}
+        for site in self.sites:
+            x = self.inputs.pop(site)
+            parts = [image_discrepancy(x, self.sizes.at(site.stride), self.maps[site], metric)]
+            if self.roi_means:
+                parts.append(object_discrepancy(pool(x, site.stride), self.roi_means[site], metric))
+            discrepancies[site] = torch.stack([normalized(part) for part in parts]).sum(0)
+            # From the raw parts: the mean of a normalised one is always 1.
+            self.layer_discrepancy[site] = torch.stack(parts).sum(0).mean()
+        return discrepancies
+
+    def after_backward(self) -> None:
+        if not self.options.GRADIENT_SCALING:
+            return
+        for block, buffer in zip(self.blocks, self.additive, strict=True):
+            factor = 1 + 0.9 * self.layer_discrepancy[block.norms[-1]].clamp(0, 10)
+            for parameter in buffer.parameters():
+                if parameter.grad is not None:  # no aligned layer follows the last block's buffer
+                    parameter.grad.mul_(factor)
+
+    def after_update(self) -> None:
+        if self.options.SUBTRACTIVE:
+            # Seeded by the step, so that a resumed run and every process draw the same.
+            generator = torch.Generator().manual_seed(max(self.cfg.SEED, 0) * 1_000_003 + self.updates)
+            self.scores.reactivate(self.options.REACTIVATION, generator)
+
+    def metrics(self) -> dict[str, Tensor]:
+        def mean_over(sites: list[NormSite]) -> Tensor:
+            return torch.stack([self.layer_discrepancy[site] for site in sites]).mean()
+
+        return {
+            "shift": mean_over(self.sites),
+            "tau": self.scores.tau,
+            "masked_share": (1 - self.scores.hard.mean()) * self.options.SUBTRACTIVE,
+            **{
+                f"discrepancy/stage{stage}": mean_over(self.layout.norms_in([stage]))
+                for stage in sorted({site.stage for site in self.sites})
+            },
+        }
+
+    def _hold(self, site: NormSite, x: Tensor) -> None:
+        if self.adapting:
+            self.inputs[site] = x.detach()  # until the detections, which are the RoIs, are known
+
+    def _align(self, site: NormSite, x: Tensor) -> Tensor | None:
+        if not self.adapting:
+            return None
+        per_location = self.options.MOMENTS == "location"
+        loss, x = alignment_loss(x, self.sizes.at(site.stride), self.maps[site], per_location)
+        self.alignment.append(loss)
+        return x
+
+    def _build_additive(self, channels: int) -> AdditiveBuffer:
+        options = self.options
+        if not self.layout.has_batch_norm:
+            return MLPBuffer(channels, options.ALPHA, options.REDUCTION)
+        if options.ADAPTER == "low_rank":
+            return LowRankBuffer(channels, options.ALPHA, options.REDUCTION)
+        return (FullBuffer if options.ADAPTER == "full" else PointwiseBuffer)(channels, options.ALPHA)
+
+
+@METHOD_REGISTRY.register()
+class CDBufferLight(CDBuffer):
+    """The first stage only."""
+
+    name = "cd_buffer_light"
+    defaults = {"STAGES": (1,)}
+
+
+def _check_options(options: CfgNode) -> None:
+    choices = {
+        "METRIC": list(METRICS),
+        "MOMENTS": ["location", "channel"],
+        "GATE_NORM": ["identity", "minmax"],
+        "ADAPTER": ["full", "1x1", "low_rank"],
+    }
+    for key, allowed in choices.items():
+        check_choice(f"TTA.CD_BUFFER.{key}", options[key], allowed)
+    for key in ("MASKED_SHARE", "REACTIVATION"):
+        check_range(f"TTA.CD_BUFFER.{key}", options[key], 0, 1)
+    for key, lowest in {"MASK_TEMPERATURE": 1e-6, "GATE_TEMPERATURE": 1e-6, "REDUCTION": 1}.items():
+        check_range(f"TTA.CD_BUFFER.{key}", options[key], lowest)

@@ -1,0 +1,103 @@
+"""Probes measure the source set, streaming: their memory does not depend on the number of images."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from functools import partial
+from typing import ClassVar
+
+import torch
+from detectron2.structures import Instances
+from torch import Tensor
+from torch.utils.hooks import RemovableHandle
+
+from ..distributed import sum_in_place
+from ..modeling import CDBufferMeta, ForwardPass, ImageSizes, NormSite
+from ..modeling.image_sizes import Size
+from .moments import on_grid, regions
+from .rois import ROI_SIZE, RoIPooler
+
+# Each probe's results, by the probe's name.
+SourceStatistics = Mapping[str, Mapping[str, Tensor]]
+
+
+class Probe(ABC):
+    """Watches the unadapted model. Its results are stored under `name`, which must change if they do."""
+
+    name: ClassVar[str]
+    needs_labels: ClassVar[bool] = False
+
+    def __init__(self, model: CDBufferMeta) -> None:
+        self.model = model
+        self.hooks: list[RemovableHandle] = []  # removed when the source set ends
+        self.sizes = ImageSizes()  # of the current batch
+
+    @abstractmethod
+    def update(self, result: ForwardPass, labels: list[Instances]) -> None:
+        """Take in a batch. With `needs_labels`, each image has gt_boxes (input pixels) and gt_classes."""
+
+    @abstractmethod
+    def results(self) -> dict[str, Tensor]:
+        """The statistics over all processes."""
+
+
+class RunningMaps:
+    """The mean and unbiased variance at each location, from float64 sums.
+
+    The maps take the size of the first image; others are resampled to it.
+    """
+
+    def __init__(self, channels: int, grid: Size, device: torch.device) -> None:
+        self.grid = grid
+        self.count = 0
+        self.sums, self.squares = torch.zeros(2, *grid, channels, dtype=torch.float64, device=device)
+
+    def add(self, x: Tensor, sizes: ImageSizes) -> None:
+        self.count += sizes.count
+        parts = (x[region] for region in regions(x, sizes))
+        for part in parts if set(sizes.own) == {self.grid} else [on_grid(x, sizes, self.grid)]:
+            for image in part.permute(0, 2, 3, 1).double():
+                self.sums += image
+                self.squares.addcmul_(image, image)
+
+    def mean_and_variance(self) -> tuple[Tensor, Tensor]:
+        """Each (H, W, C), over all processes. Call it once, at the end."""
+        sum_in_place(self.sums, self.squares)
+        mean = self.sums / self.count
+        variance = (self.squares - self.sums * mean).clamp_(min=0) / (self.count - 1)
+        return mean.float(), variance.float()
+
+
+class NormInputs(Probe):
+    """At the input of each block's norms: the mean map, the variance map and the mean RoI feature."""
+
+    name = "norm_inputs"
+
+    def __init__(self, model: CDBufferMeta) -> None:
+        super().__init__(model)
+        sites = model.layout.norms_in()
+        zeros = partial(torch.zeros, dtype=torch.float64, device=model.device)
+        self.maps: dict[NormSite, RunningMaps] = {}
+        self.roi_sums = {site: zeros(site.channels, ROI_SIZE, ROI_SIZE) for site in sites}
+        self.roi_count = zeros(())
+        self.held: dict[NormSite, Tensor] = {}
+        self.hooks += [site.on_input(partial(self.held.__setitem__, site)) for site in sites]
+
+    def update(self, result: ForwardPass, labels: list[Instances]) -> None:
+        pool = RoIPooler(result.detections)
+        self.roi_count += len(pool.boxes)
+        for site, x in self.held.items():
+            sizes = self.sizes.at(site.stride)
+            if site not in self.maps:
+                self.maps[site] = RunningMaps(site.channels, sizes.everywhere[0], x.device)
+            self.maps[site].add(x, sizes)
+            self.roi_sums[site] += pool(x, site.stride).sum(0)
+        self.held.clear()
+
+    def results(self) -> dict[str, Tensor]:
+        sum_in_place(self.roi_count, *self.roi_sums.values())
+        results = {"rois": self.roi_count}
+        for site, maps in self.maps.items():
+            results[f"{site.name}/mean"], results[f"{site.name}/variance"] = maps.mean_and_variance()
+            results[f"{site.name}/roi_mean"] = (self.roi_sums[site] / self.roi_count.clamp(min=1)).float()
+            results["images"] = torch.tensor(maps.count)
+        return results
