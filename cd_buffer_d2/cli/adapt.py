@@ -1,0 +1,24 @@
+"""`cd-buffer adapt`: adapt online to the targets, and score."""
+
+from argparse import Namespace
+
+from detectron2.config import CfgNode
+from detectron2.utils import comm
+
+from ..engine.runtime import is_ours_or_a_report, start_logging
+from ..engine.tta_trainer import TTATrainer
+from ..results import comparison_table
+from .launching import config_from, launch_processes
+
+
+def run(args: Namespace) -> None:
+    launch_processes(_adapt, args, config_from(args), args.resume)
+
+
+def _adapt(cfg: CfgNode, resume: bool) -> None:
+    start_logging(None, is_ours_or_a_report)  # a refused run leaves the folder alone
+    trainer = TTATrainer(cfg, resume)
+    start_logging(cfg.OUTPUT_DIR, is_ours_or_a_report)
+    rows = trainer.train()
+    if comm.is_main_process():
+        print(f"\n{comparison_table(rows)}\nThe results are in {cfg.OUTPUT_DIR}.")

@@ -1,0 +1,63 @@
+"""What the commands share: the config from the arguments, and starting the processes."""
+
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from detectron2.config import CfgNode
+from detectron2.engine import launch
+from detectron2.utils import comm
+from torch.multiprocessing import ProcessExitedException
+
+from ..config import load_config
+from ..engine.runtime import check_device, reuse_freed_memory
+from ..errors import UserError
+
+
+def config_from(args: Namespace) -> CfgNode:
+    """The config that --config-file, --source, --target and the KEY VALUE pairs describe."""
+    cfg = load_config(args.config_file, args.opts)
+    if getattr(args, "source", None):
+        cfg.DATASETS.TRAIN = (args.source,)
+    if getattr(args, "target", None):
+        cfg.DATASETS.TEST = tuple(args.target)
+    check_device(cfg)
+    return cfg
+
+
+def launch_processes(work: Callable[..., Any], args: Namespace, cfg: CfgNode, *arguments: Any) -> None:
+    """Run `work(cfg, *arguments)` in each process that the arguments ask for."""
+    if args.num_gpus * args.num_machines == 1:
+        reuse_freed_memory()
+        work(cfg, *arguments)
+        return
+    if cfg.MODEL.DEVICE == "cpu":
+        os.environ["CUDA_VISIBLE_DEVICES"] = ""  # launch() picks gloo only where it finds no GPU
+    elif args.num_gpus > torch.cuda.device_count():
+        raise UserError(f"--num-gpus is {args.num_gpus}, but PyTorch finds {torch.cuda.device_count()}.")
+    try:
+        launch(
+            _process,
+            args.num_gpus,
+            args.num_machines,
+            args.machine_rank,
+            args.dist_url,
+            (work, cfg, arguments),
+        )
+    except ProcessExitedException as error:
+        raise UserError(f"Stopped: {error}.") from error
+
+
+def _process(work: Callable[..., Any], cfg: CfgNode, arguments: tuple[Any, ...]) -> None:
+    reuse_freed_memory()
+    torch.set_num_threads(max(1, torch.get_num_threads() // comm.get_local_size()))
+    try:
+        work(cfg, *arguments)
+    except UserError as error:
+        sys.exit(f"error: {error}")
+    except KeyboardInterrupt:
+        sys.exit(130)
+    torch.distributed.destroy_process_group()

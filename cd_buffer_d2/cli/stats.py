@@ -1,0 +1,24 @@
+"""`cd-buffer stats`: measure the source statistics ahead of a run."""
+
+from argparse import Namespace
+
+from detectron2.config import CfgNode
+
+from ..engine.building import build_source_model
+from ..engine.runtime import start_logging
+from ..engine.source_statistics import load_source, statistics_for
+from ..errors import UserError
+from .launching import config_from, launch_processes
+
+
+def run(args: Namespace) -> None:
+    cfg = config_from(args)
+    if not cfg.DATASETS.TRAIN:
+        raise UserError("There are no images to measure. Give --source, or set DATASETS.TRAIN.")
+    launch_processes(_measure, args, cfg, args.replace)
+
+
+def _measure(cfg: CfgNode, replace: bool) -> None:
+    start_logging(None)
+    if not statistics_for(cfg, build_source_model(cfg), load_source(cfg), replace):
+        print(f"{cfg.TTA.METHOD} needs no source statistics for this model.")

@@ -1,0 +1,77 @@
+"""The datasets of a config, in the model's classes, and loaders over them."""
+
+import signal
+from collections.abc import Sequence
+from typing import Any
+
+from detectron2.config import CfgNode
+from detectron2.data import DatasetFromList, MapDataset
+from detectron2.data.build import trivial_batch_collator
+from detectron2.utils import comm
+from torch.utils.data import DataLoader
+
+from ..data import Dataset, load_dataset, match_classes
+from ..data.stream import StreamMapper
+from ..errors import UserError
+
+
+def seed_of(cfg: CfgNode) -> int:
+    """Detectron2's default of -1 asks for a random seed; adaptation is always repeatable."""
+    return max(cfg.SEED, 0)
+
+
+def class_names(cfg: CfgNode, source: Dataset | None) -> list[str]:
+    """The model's classes: those the config names, else those of the source set."""
+    if cfg.MODEL.CLASS_NAMES:
+        names, origin = list(cfg.MODEL.CLASS_NAMES), "MODEL.CLASS_NAMES"
+    elif source is not None and source.labelled:
+        names, origin = list(source.class_names), f"the source set {source.name}"
+    else:
+        raise UserError(
+            "The model's class names are unknown. Give a labelled --source, "
+            "or name them in order: MODEL.CLASS_NAMES \"('car', 'person')\"."
+        )
+    count = cfg.MODEL.ROI_HEADS.NUM_CLASSES
+    if len(names) != count:
+        raise UserError(
+            f"MODEL.ROI_HEADS.NUM_CLASSES is {count}, but {origin} has {len(names)} classes: "
+            f"{', '.join(names)}. Correct the count, or name the model's classes in MODEL.CLASS_NAMES "
+            "and map the others with DATASETS.CLASS_MAP."
+        )
+    return names
+
+
+def load_matched(cfg: CfgNode, spec: str, names: Sequence[str]) -> Dataset:
+    return match_classes(load_dataset(spec), list(names), cfg.DATASETS.CLASS_MAP)
+
+
+def stream_mapper(cfg: CfgNode, seed: int = 0) -> StreamMapper:
+    return StreamMapper(cfg.INPUT.MIN_SIZE_TEST, cfg.INPUT.MAX_SIZE_TEST, cfg.INPUT.FORMAT, seed)
+
+
+def split_into_batches(order: Sequence[int], size: int) -> list[list[int]]:
+    return [list(order[start : start + size]) for start in range(0, len(order), size)]
+
+
+def own_share(batch: Sequence[Any]) -> list[Any]:
+    """This process's slice of a batch. The slices, in rank order, make up the batch; some may be empty."""
+    size = -(-len(batch) // comm.get_world_size())
+    return list(batch[comm.get_rank() * size :][:size])
+
+
+def batch_loader(cfg: CfgNode, dataset: Dataset, batches: list[list[int]], seed: int = 0) -> DataLoader:
+    """Yields this process's share of each batch of record indices, read ahead by workers."""
+    on_cpu = cfg.MODEL.DEVICE == "cpu"
+    return DataLoader(
+        MapDataset(DatasetFromList(dataset.records, copy=False, serialize=False), stream_mapper(cfg, seed)),
+        batch_sampler=[own_share(batch) for batch in batches],
+        # On the CPU more workers would only take cores from the model.
+        num_workers=min(cfg.DATALOADER.NUM_WORKERS, 1) if on_cpu else cfg.DATALOADER.NUM_WORKERS,
+        collate_fn=trivial_batch_collator,
+        pin_memory=cfg.MODEL.DEVICE.startswith("cuda"),
+        worker_init_fn=_leave_interrupts_to_the_parent,
+    )
+
+
+def _leave_interrupts_to_the_parent(_: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)

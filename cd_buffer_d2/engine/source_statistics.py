@@ -1,0 +1,194 @@
+"""Source statistics: measured on demand, cached in one file, and checked against the model."""
+
+import dataclasses
+import hashlib
+import json
+import logging
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from detectron2.config import CfgNode
+from detectron2.structures import Boxes, Instances
+from detectron2.utils import comm
+from torch import Tensor
+from tqdm import tqdm
+
+from ..data import Dataset, load_dataset, match_classes
+from ..errors import UserError
+from ..methods.registry import resolve_method
+from ..modeling import CDBufferMeta, ImageSizes
+from ..statistics.probes import Probe, SourceStatistics
+from ..tensor_files import TensorFormat, prefixed, under
+from .building import differing_keys, fingerprint
+from .datasets import batch_loader, class_names, own_share, split_into_batches
+
+logger = logging.getLogger(__name__)
+
+STATISTICS = TensorFormat("source statistics", version=1)
+_MEND = (
+    "Measure them again with `cd-buffer stats --replace --config-file CONFIG --source CLEAR "
+    "MODEL.WEIGHTS {weights} TTA.METHOD {method} TTA.STATS {path}`, or name a new file in TTA.STATS."
+)
+
+
+def load_source(cfg: CfgNode) -> Dataset | None:
+    """The images of DATASETS.TRAIN, thinned to TTA.SOURCE_IMAGES."""
+    if not cfg.DATASETS.TRAIN:
+        return None
+    first, *others = (load_dataset(spec) for spec in cfg.DATASETS.TRAIN)
+    records = list(first.records)
+    for other in others:
+        records += (match_classes(other, first.class_names, cfg.DATASETS.CLASS_MAP)).records
+    if 0 < cfg.TTA.SOURCE_IMAGES < len(records):
+        records = [records[i] for i in np.linspace(0, len(records) - 1, cfg.TTA.SOURCE_IMAGES).astype(int)]
+    return dataclasses.replace(first, records=records)
+
+
+def statistics_for(
+    cfg: CfgNode, model: CDBufferMeta, source: Dataset | None, replace: bool = False
+) -> SourceStatistics:
+    """What TTA.METHOD needs. Whatever the file lacks is measured on `source` and added to it."""
+    method, cfg = resolve_method(cfg)
+    probes = method.probes(cfg, model)
+    if not probes or (source is None and not cfg.TTA.STATS and method.source_optional):
+        return {}
+    if source is None and not cfg.TTA.STATS:
+        raise UserError(f"{method.name} needs clear images. Give --source, or their statistics in TTA.STATS.")
+
+    header: dict[str, Any] = {
+        "fingerprint": fingerprint(cfg, model),
+        "source": _describe(source),
+        "probes": {},
+    }
+    path = Path(cfg.TTA.STATS or _cache_path(header))
+    tensors: dict[str, Tensor] = {}
+    if (path.exists() and not replace) or source is None:
+        tensors, header = _open(
+            path, header, _MEND.format(weights=cfg.MODEL.WEIGHTS, method=method.name, path=path)
+        )
+        logger.info("Source statistics of %s from %s", header["source"]["name"], path)
+
+    labelled = _labelled(cfg, source) if source and any(probe.needs_labels for probe in probes) else None
+    # Each probe's entry tells which labels it saw, so that other labels are measured afresh.
+    wanted = {probe: _labels_digest(labelled) if probe.needs_labels and labelled else "" for probe in probes}
+    missing = [
+        probe
+        for probe, labels in wanted.items()
+        if probe.name not in header["probes"] or (labels and header["probes"][probe.name] != labels)
+    ]
+    comm.synchronize()  # no process may still be reading when the file is replaced
+    if missing:
+        if source is None:
+            raise UserError(
+                f"{path} lacks the statistics that {method.name} needs. Give --source to add them."
+            )
+        for name, results in measure(cfg, model, labelled or source, missing).items():
+            tensors |= prefixed(name, results)
+        header["probes"] |= {probe.name: wanted[probe] for probe in missing}
+        if comm.is_main_process():
+            STATISTICS.save(path, tensors, {key: header[key] for key in ("fingerprint", "source", "probes")})
+        logger.info("Source statistics of %s saved in %s", source.name, path)
+    return {probe.name: under(probe.name, tensors) for probe in probes}
+
+
+@torch.no_grad()
+def measure(
+    cfg: CfgNode, model: CDBufferMeta, source: Dataset, probe_classes: Sequence[type[Probe]]
+) -> SourceStatistics:
+    """One pass of the unadapted model over the source set."""
+    probes = [probe_class(model) for probe_class in probe_classes]
+    batches = split_into_batches(range(len(source.records)), cfg.TTA.BATCH_SIZE)
+    loader = tqdm(batch_loader(cfg, source, batches), "source statistics", disable=not comm.is_main_process())
+    measured = 0
+    try:
+        for batch, inputs in zip(batches, loader, strict=True):
+            usable = [pair for pair in zip(own_share(batch), inputs, strict=True) if _is_usable(pair[1])]
+            inputs = [entry for _, entry in usable]
+            sizes = ImageSizes.gather(inputs)
+            if not sizes.count:
+                continue
+            for probe in probes:
+                probe.sizes = sizes
+            result = model.run(inputs, sizes)
+            for probe in probes:
+                wanted = usable if probe.needs_labels else []
+                probe.update(
+                    result, [_labels(source.records[i], entry).to(model.device) for i, entry in wanted]
+                )
+            measured += sizes.count
+    finally:
+        for hook in (hook for probe in probes for hook in probe.hooks):
+            hook.remove()
+    if measured < 2:
+        raise UserError(f"The source set {source.name} has {measured} usable images. Give at least 2.")
+    return {probe.name: {key: value.cpu() for key, value in probe.results().items()} for probe in probes}
+
+
+def _is_usable(entry: dict[str, Any]) -> bool:
+    if not entry.get("informative"):
+        logger.warning(
+            "Left out of the statistics: %s", entry.get("error", f"{entry['file_name']} is blank or tiny.")
+        )
+    return entry.get("informative", False)
+
+
+def _open(path: Path, current: dict[str, Any], mend: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    tensors, header = STATISTICS.load(path, mend)
+    if keys := differing_keys(header["fingerprint"], current["fingerprint"]):
+        raise UserError(f"The source statistics in {path} were measured with other {keys}. {mend}")
+    if current["source"] and current["source"]["digest"] != header["source"]["digest"]:
+        raise UserError(
+            f"The source statistics in {path} are of other images ({header['source']['name']}, "
+            f"{header['source']['images']} of them) than those of {current['source']['name']}. {mend}"
+        )
+    return tensors, header
+
+
+def _labelled(cfg: CfgNode, source: Dataset) -> Dataset:
+    if not source.labelled:
+        raise UserError(
+            f"{cfg.TTA.METHOD} needs source labels, and {source.name} has none. Give a labelled --source."
+        )
+    return match_classes(source, class_names(cfg, source), cfg.DATASETS.CLASS_MAP)
+
+
+def _labels(record: dict[str, Any], entry: dict[str, Any]) -> Instances:
+    objects = [annotation for annotation in record["annotations"] if not annotation["iscrowd"]]
+    height, width = entry["image"].shape[1:]
+    boxes = Boxes(torch.tensor([annotation["bbox"] for annotation in objects]).reshape(-1, 4))
+    boxes.scale(width / entry["width"], height / entry["height"])
+    classes = torch.tensor([annotation["category_id"] for annotation in objects], dtype=torch.long)
+    return Instances((height, width), gt_boxes=boxes, gt_classes=classes)
+
+
+def _describe(source: Dataset | None) -> dict[str, Any]:
+    """Identifies the images by name, file size and pixel operations, so that the folder may move."""
+    if source is None:
+        return {}
+    files = [Path(record["file_name"]) for record in source.records]
+    images = [
+        (file.name, file.is_file() and file.stat().st_size, record.get("operations"))
+        for file, record in zip(files, source.records, strict=True)
+    ]
+    return {"name": source.name, "images": len(images), "digest": _digest(images)}
+
+
+def _labels_digest(source: Dataset) -> str:
+    return _digest([record["annotations"] for record in source.records])
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()
+
+
+def _cache_path(header: dict[str, Any]) -> Path:
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    return (
+        cache
+        / "cd_buffer_d2"
+        / f"{_digest([header['fingerprint'], header['source']['digest']])[:24]}.safetensors"
+    )

@@ -1,0 +1,143 @@
+"""Trains the source detector: Detectron2's DefaultTrainer on this project's datasets, with Adam."""
+
+import weakref
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import torch
+from detectron2.checkpoint import DetectionCheckpointer
+from detectron2.config import CfgNode
+from detectron2.data import build_detection_test_loader, build_detection_train_loader, detection_utils
+from detectron2.data import transforms as T
+from detectron2.engine import DefaultTrainer, SimpleTrainer, TrainerBase, create_ddp_model
+from detectron2.engine.train_loop import AMPTrainer
+from detectron2.modeling import build_model
+from detectron2.solver.build import get_default_optimizer_params, maybe_add_gradient_clipping
+from detectron2.utils import comm
+from torch import nn
+
+from ..config.loading import check_choice
+from ..data import Dataset, load_dataset, read_frame
+from ..data.training import ObjectCrop, TrainingMapper
+from ..errors import UserError
+from ..modeling.families import last_resnet_norms
+from .datasets import class_names, load_matched, stream_mapper
+from .evaluation import FreshCOCOEvaluator
+from .weights import StrictCheckpointer
+
+_ADAMS = {"ADAM": torch.optim.Adam, "ADAMW": torch.optim.AdamW}
+
+
+class SourceTrainer(DefaultTrainer):
+    def __init__(self, cfg: CfgNode) -> None:
+        # DefaultTrainer's own constructor cannot wrap a CPU model for several processes.
+        TrainerBase.__init__(self)
+        self.cfg = cfg = self.auto_scale_workers(cfg, comm.get_world_size())
+        for spec in cfg.DATASETS.TEST:  # refuse a bad test set now, not after training
+            _dataset(cfg, spec)
+        loader = self.build_train_loader(cfg)
+        model = self.build_model(cfg)
+        optimizer = self.build_optimizer(cfg, model)
+        placement = {"device_ids": None} if cfg.MODEL.DEVICE == "cpu" else {}
+        wrapped = create_ddp_model(model, broadcast_buffers=False, **placement)
+        self._trainer = (AMPTrainer if cfg.SOLVER.AMP.ENABLED else SimpleTrainer)(wrapped, loader, optimizer)
+        self.scheduler = self.build_lr_scheduler(cfg, optimizer)
+        self.checkpointer = StrictCheckpointer(wrapped, cfg.OUTPUT_DIR, trainer=weakref.proxy(self))
+        self.max_iter = cfg.SOLVER.MAX_ITER
+        self.register_hooks(self.build_hooks())
+
+    def resume_or_load(self, resume: bool = True) -> None:
+        if resume and self.checkpointer.has_checkpoint():
+            super().resume_or_load(resume=True)
+        elif self.cfg.MODEL.WEIGHTS:
+            _load_starting_weights(self.checkpointer.model, self.cfg.MODEL.WEIGHTS)
+
+    @classmethod
+    def build_model(cls, cfg: CfgNode) -> nn.Module:
+        model = build_model(cfg)
+        for norm in last_resnet_norms(model):
+            nn.init.constant_(norm.weight, cfg.MODEL.RESNETS.LAST_GAMMA)
+        return model.to(memory_format=torch.channels_last)
+
+    @classmethod
+    def build_optimizer(cls, cfg: CfgNode, model: nn.Module) -> torch.optim.Optimizer:
+        solver = cfg.SOLVER
+        if check_choice("SOLVER.OPTIMIZER", solver.OPTIMIZER, ["SGD", *_ADAMS]) == "SGD":
+            return super().build_optimizer(cfg, model)
+        groups = get_default_optimizer_params(model, weight_decay_norm=solver.WEIGHT_DECAY_NORM)
+        adam = maybe_add_gradient_clipping(cfg, _ADAMS[solver.OPTIMIZER])
+        return adam(groups, lr=solver.BASE_LR, weight_decay=solver.WEIGHT_DECAY, foreach=True)
+
+    @classmethod
+    def build_train_loader(cls, cfg: CfgNode) -> Iterable[Any]:
+        if cfg.MODEL.MASK_ON or cfg.MODEL.KEYPOINT_ON:
+            raise UserError("This trainer reads boxes only. Turn MODEL.MASK_ON and MODEL.KEYPOINT_ON off.")
+        records = [
+            record | {"dataset": spec}
+            for spec in cfg.DATASETS.TRAIN
+            for record in _dataset(cfg, spec).records
+            if not cfg.DATALOADER.FILTER_EMPTY_ANNOTATIONS
+            or any(not annotation["iscrowd"] for annotation in record.get("annotations", ()))
+        ]
+        if not records:
+            raise UserError(f"DATASETS.TRAIN {cfg.DATASETS.TRAIN} has no labelled objects to train on.")
+        mapper = TrainingMapper(_augmentations(cfg), cfg.INPUT.FORMAT, cfg.DATALOADER.KEEP_FRAMES)
+        return build_detection_train_loader(cfg, dataset=records, mapper=mapper)
+
+    @classmethod
+    def build_test_loader(cls, cfg: CfgNode, dataset_name: str) -> Iterable[Any]:
+        return build_detection_test_loader(
+            _dataset(cfg, dataset_name).records,
+            mapper=_TestMapper(cfg),
+            num_workers=cfg.DATALOADER.NUM_WORKERS,
+        )
+
+    @classmethod
+    def build_evaluator(cls, cfg: CfgNode, dataset_name: str) -> FreshCOCOEvaluator:
+        dataset = _dataset(cfg, dataset_name)
+        return FreshCOCOEvaluator(dataset, Path(cfg.OUTPUT_DIR, "inference", dataset.name), distributed=True)
+
+
+class _TestMapper:
+    """Unlike a stream's mapper, it stops at an unreadable image."""
+
+    def __init__(self, cfg: CfgNode) -> None:
+        self.mapper = stream_mapper(cfg)
+
+    def __call__(self, record: dict[str, Any]) -> dict[str, Any]:
+        return self.mapper.prepare(read_frame(record)) | {"image_id": record["image_id"]}
+
+
+def _dataset(cfg: CfgNode, spec: str) -> Dataset:
+    names_from_source = not cfg.MODEL.CLASS_NAMES and cfg.DATASETS.TRAIN
+    source = load_dataset(cfg.DATASETS.TRAIN[0]) if names_from_source else None
+    return load_matched(cfg, spec, class_names(cfg, source))
+
+
+def _augmentations(cfg: CfgNode) -> list[T.Augmentation]:
+    crop = cfg.INPUT.OBJECT_CROP
+    if crop.ENABLED:
+        return [ObjectCrop(crop.SIZE, crop.SCALES), T.RandomFlip()]
+    stock_crop = [T.RandomCrop(cfg.INPUT.CROP.TYPE, cfg.INPUT.CROP.SIZE)] if cfg.INPUT.CROP.ENABLED else []
+    return stock_crop + detection_utils.build_augmentation(cfg, is_train=True)
+
+
+def _load_starting_weights(model: nn.Module, path: str) -> None:
+    """Starting weights, such as ImageNet's, may lack the heads but must fill the backbone's trunk."""
+    trunk = getattr(model.backbone, "bottom_up", model.backbone)
+    before = {name: value.clone() for name, value in trunk.named_parameters() if value.ndim > 1}
+    if "://" not in path and not Path(path.partition("?")[0]).is_file():
+        raise UserError(f"MODEL.WEIGHTS: there is no file '{path}'. Give one, or '' to train from scratch.")
+    try:
+        DetectionCheckpointer(model).load(path, checkpointables=[])
+    except OSError as error:
+        raise UserError(
+            f"Cannot fetch MODEL.WEIGHTS {path} ({error}). Download it and give its path."
+        ) from error
+    untouched = [name for name, value in before.items() if torch.equal(value, trunk.get_parameter(name))]
+    if untouched:
+        raise UserError(
+            f"{path} lacks {len(untouched)} of the backbone's weights, such as {untouched[0]}. "
+            "Give weights of this architecture, or MODEL.WEIGHTS '' to train from scratch."
+        )

@@ -1,0 +1,78 @@
+"""The protocol: which method meets which batches in which order, and where it is reset."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from detectron2.config import CfgNode
+
+from ..data import Dataset
+from ..errors import UserError
+from .datasets import load_matched, seed_of, split_into_batches
+
+
+@dataclass(frozen=True)
+class Stream:
+    """One pass of one method over one dataset. It gives one row of the results."""
+
+    method: str
+    name: str
+    spec: str
+    dataset: Dataset
+    batches: list[list[int]]  # record indices
+    round: int = 1
+    fresh: bool = True  # the method starts from the source model
+    frozen: bool = False  # it predicts only
+
+    @property
+    def folder(self) -> Path:
+        return Path(self.method, self.name, f"round{self.round}" if self.round > 1 else "")
+
+
+def plan_streams(cfg: CfgNode, names: Sequence[str]) -> list[Stream]:
+    """The streams of TTA.METHOD, then those of the unadapted model. `names` are the model's classes."""
+    tta = cfg.TTA
+    if not cfg.DATASETS.TEST:
+        raise UserError("There is nothing to adapt to. Give --target, or set DATASETS.TEST.")
+    datasets = {spec: load_matched(cfg, spec, names) for spec in (*cfg.DATASETS.TEST, tta.CLEAR_SET) if spec}
+    titles = _numbered([datasets[spec].name for spec in cfg.DATASETS.TEST])
+
+    def stream(spec: str, name: str, round_: int) -> Stream:
+        order = np.arange(len(datasets[spec].records))
+        if tta.SHUFFLE:
+            np.random.default_rng([seed_of(cfg), round_]).shuffle(order)
+        batches = split_into_batches(order.tolist(), tta.BATCH_SIZE)
+        return Stream(tta.METHOD, name, spec, datasets[spec], batches, round_)
+
+    adapting = [
+        stream(spec, title, round_)
+        for round_ in range(1, tta.ROUNDS + 1)
+        for spec, title in zip(cfg.DATASETS.TEST, titles, strict=True)
+    ]
+    plan = []
+    for index, target in enumerate(adapting):
+        plan.append(replace(target, fresh=index == 0 or not tta.CONTINUAL))
+        if tta.CLEAR_SET and (index == len(adapting) - 1 or not tta.CONTINUAL):
+            clear = stream(tta.CLEAR_SET, f"{datasets[tta.CLEAR_SET].name}-after-{target.name}", target.round)
+            plan.append(replace(clear, fresh=False, frozen=True))
+    if tta.COMPARE and tta.METHOD != "none":
+        # The unadapted model has no memory, so once per dataset is enough.
+        firsts = {planned.spec: planned for planned in reversed(plan)}
+        plan += [
+            replace(planned, method="none", round=1, fresh=True)
+            for planned in plan
+            if firsts[planned.spec] is planned
+        ]
+    return plan
+
+
+def _numbered(names: Sequence[str]) -> list[str]:
+    """Tell apart targets of the same name: fog, night, fog-2."""
+    seen: Counter[str] = Counter()
+    numbered = []
+    for name in names:
+        seen[name] += 1
+        numbered.append(name if seen[name] == 1 else f"{name}-{seen[name]}")
+    return numbered

@@ -1,0 +1,66 @@
+"""Detector checkpoints: loaded strictly and saved atomically."""
+
+import os
+import pickle
+from pathlib import Path
+from typing import Any
+
+import torch
+from detectron2.checkpoint import DetectionCheckpointer
+
+from ..errors import UserError
+from ..files import atomic_path, write_text
+
+# BN counts its batches and FrozenBN does not; no output depends on the count.
+COUNTER = "num_batches_tracked"
+_UNREADABLE = (RuntimeError, EOFError, pickle.UnpicklingError, OSError, KeyError, TypeError, IndexError)
+
+
+class StrictCheckpointer(DetectionCheckpointer):
+    """Refuses what Detectron2 only warns about: missing, surplus and misshapen tensors."""
+
+    def load(self, path: str, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        if "://" not in path and not Path(path.partition("?")[0]).is_file():
+            raise UserError(
+                f"MODEL.WEIGHTS: there is no file '{path}'. Give the detector's checkpoint, "
+                "or train one with `cd-buffer train`."
+            )
+        self._path = path
+        try:
+            return super().load(path, *args, **kwargs)
+        except _UNREADABLE as error:
+            cause = str(error).strip().partition("\n")[0] or type(error).__name__
+            raise UserError(
+                f"Cannot read the checkpoint {path} ({cause}). Copy it again if it is cut short; "
+                "if it holds Python objects, save its tensors alone as {'model': state_dict}."
+            ) from error
+
+    def _load_model(self, checkpoint: dict[str, Any]) -> None:
+        report = super()._load_model(checkpoint)
+        shapes = report.incorrect_shapes
+        misshapen = {key for key, _, _ in shapes}
+        problems = {
+            "of another shape": [f"{key} {saved} instead of {wanted}" for key, saved, wanted in shapes],
+            "missing": [key for key in report.missing_keys if key not in misshapen],
+            "not in the model": report.unexpected_keys,
+        }
+        found = [
+            f"{len(keys)} {kind}, such as {keys[0]}"
+            for kind, listed in problems.items()
+            if (keys := [key for key in listed if not key.endswith(COUNTER)])
+        ]
+        if found:
+            other_classes = any("cls_score" in key for key in misshapen)
+            mend = "MODEL.ROI_HEADS.NUM_CLASSES" if other_classes else "config"
+            raise UserError(
+                f"{self._path} does not fit the model. Tensors: {'; '.join(found)}. "
+                f"Use the {mend} that it was trained with."
+            )
+
+    def save(self, name: str, **extra: Any) -> None:
+        if not self.save_to_disk:
+            return
+        parts = {"model": self.model, **self.checkpointables}
+        with atomic_path(os.path.join(self.save_dir, f"{name}.pth")) as scratch:
+            torch.save({key: part.state_dict() for key, part in parts.items()} | extra, scratch)
+        write_text(os.path.join(self.save_dir, "last_checkpoint"), f"{name}.pth")

@@ -1,0 +1,58 @@
+"""results.json: one row per method, stream and round. docs/files.md describes the rows."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from tabulate import tabulate
+
+from .errors import UserError
+from .files import write_json
+
+VERSION = 1
+Row = dict[str, Any]
+
+
+def write_results(output_dir: str | Path, rows: list[Row]) -> None:
+    write_json(Path(output_dir, "results.json"), {"version": VERSION, "results": rows}, indent=1)
+
+
+def read_results(output_dir: str | Path) -> list[Row]:
+    path = Path(output_dir, "results.json")
+    try:
+        content = json.loads(path.read_text(encoding="utf-8"))
+        if content["version"] <= VERSION:
+            return content["results"]
+    except (ValueError, KeyError, TypeError) as error:
+        raise UserError(
+            f"{path} is not a results file ({error!r}). Remove its folder and run again."
+        ) from error
+    raise UserError(
+        f"{path} has format version {content['version']}, newer than {VERSION}. Upgrade cd_buffer_d2."
+    )
+
+
+def comparison_table(rows: list[Row]) -> str:
+    """AP50 with and without adaptation, side by side."""
+    unadapted = {row["spec"]: row["AP50"] for row in rows if row["method"] == "none"}
+    adapted = [row for row in rows if row["method"] != "none"] or rows
+    table = []
+    for row in adapted:
+        before = unadapted.get(row["spec"])
+        after = row["AP50"] if row["method"] != "none" else None
+        gain = None if before is None or after is None else after - before
+        counts = [row[key] for key in ("skipped", "unreadable")]
+        table.append([row["dataset"], row["round"], row["images"], before, after, gain, *counts])
+    method = adapted[0]["method"] if adapted[0]["method"] != "none" else "adapted"
+    headers = [
+        "stream",
+        "round",
+        "images",
+        "AP50 unadapted",
+        f"AP50 {method}",
+        "gain",
+        "skipped",
+        "unreadable",
+    ]
+    text = tabulate(table, headers, floatfmt=".1f", missingval="-", disable_numparse=[0])
+    return f"{text}\nEach batch is scored {adapted[0]['predict']} its update."

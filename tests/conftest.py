@@ -1,0 +1,33 @@
+import os
+from functools import cache
+
+import pytest
+import torch
+
+import tiny
+from cd_buffer_d2.config.loading import apply_overrides
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _isolated(tmp_path_factory):
+    """Keep out of the user's cache. Tiny tensors are fastest on one thread."""
+    os.environ.update(XDG_CACHE_HOME=str(tmp_path_factory.mktemp("cache")), OMP_NUM_THREADS="1")
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session")
+def tiny_config(tmp_path_factory):
+    """tiny_config("TTA.METHOD", "tent", variant="swin") is a config with weights on disk."""
+    folder = tmp_path_factory.mktemp("weights")
+
+    @cache
+    def weights(variant):
+        tiny.save_weights(variant, folder / f"{variant}.pth")
+        return str(folder / f"{variant}.pth")
+
+    def make(*overrides, variant="bn"):
+        cfg = tiny.stock_config(variant)
+        apply_overrides(cfg, ["MODEL.WEIGHTS", weights(variant), *overrides])
+        return cfg
+
+    return make

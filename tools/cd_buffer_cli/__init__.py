@@ -1,0 +1,47 @@
+"""The front door of the `cd-buffer` command.
+
+It stands outside cd_buffer_d2 because importing that package loads PyTorch and Detectron2:
+--help must answer at once, and install-detectron2 must work while Detectron2 is missing.
+"""
+
+import importlib
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from .arguments import build_parser
+from .install import MISSING, has_detectron2, install_detectron2
+
+# Deprecations inside Detectron2 and its libraries, which a user cannot act on.
+_NOISE = ("`torch.jit.script`", "torch.meshgrid", "Importing from timm", "`torch.cuda.amp")
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    args = build_parser().parse_args(argv)
+    if args.command == "install-detectron2":
+        install_detectron2()
+        return
+    if not has_detectron2():
+        sys.exit(MISSING)
+    _silence_library_noise()
+    from cd_buffer_d2.errors import UserError
+
+    try:
+        importlib.import_module(f"cd_buffer_d2.cli.{args.command.replace('-', '_')}").run(args)
+    except (UserError, OSError) as error:
+        sys.exit(f"error: {error}")
+    except KeyboardInterrupt as interrupt:
+        print(f"Interrupted. {interrupt}", file=sys.stderr)
+        sys.exit(130)
+
+
+def _silence_library_noise() -> None:
+    for start in _NOISE:
+        warnings.filterwarnings("ignore", message=start)
+    # Processes that a command starts read these two instead.
+    filters = [f"ignore:{start}" for start in _NOISE] + os.environ.get("PYTHONWARNINGS", "").split(",")
+    os.environ["PYTHONWARNINGS"] = ",".join(filter(None, filters))
+    os.environ.setdefault("TORCH_LOGS", "-torch.fx._symbolic_trace")
+    logging.getLogger("torch.fx._symbolic_trace").addFilter(lambda record: record.levelno >= logging.ERROR)
