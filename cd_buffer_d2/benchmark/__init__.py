@@ -1,0 +1,1 @@
+"""Methods x conditions x seeds: from a description file to finished cells and their report."""

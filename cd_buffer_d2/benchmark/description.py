@@ -1,0 +1,200 @@
+"""Reads a benchmark's description. docs/reproducing.md gives the format."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ..config.loading import SHIPPED, find_config
+from ..errors import UserError, unknown_name
+
+Overrides = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Condition:
+    """A column of the table."""
+
+    label: str
+    config: str
+    methods: list[str]  # row labels
+    seeds: list[int]
+    targets: list[str] = field(default_factory=list)  # empty: the config's DATASETS.TEST
+    overrides: Overrides = field(default_factory=dict)
+    series: str | None = None
+    severity: float | None = None
+
+
+@dataclass(frozen=True)
+class Search:
+    condition: Condition
+    rates: list[float]
+
+
+@dataclass(frozen=True)
+class Description:
+    path: Path
+    title: str
+    overrides: Overrides
+    methods: dict[str, Overrides]  # by row label
+    conditions: list[Condition]
+    search: Search | None
+
+
+def read_description(name: str | Path) -> Description:
+    """Read a description file, or a shipped one by its name."""
+    path = find_config(name, SHIPPED / "benchmarks")
+    try:
+        with path.open("rb") as file:  # as bytes, YAML works out the encoding
+            return _description(path, yaml.load(file, _NoRepeatsLoader))
+    except yaml.YAMLError as error:
+        raise UserError(f"{path} is not valid YAML: {error}") from error
+    except UserError as error:
+        raise UserError(f"{path}: {error}") from error
+
+
+class _NoRepeatsLoader(yaml.SafeLoader):
+    """PyYAML would keep the last of two equal labels, and a row would vanish."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if str(key.value) in seen:
+                raise UserError(f"line {key.start_mark.line + 1} repeats '{key.value}'. Rename or remove it.")
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+
+def _description(path: Path, content: Any) -> Description:
+    entries = _entries(
+        "the description",
+        content,
+        ["methods", "conditions"],
+        ["title", "config", "overrides", "seeds", "search"],
+    )
+    methods = _methods(entries["methods"])
+    inherited = {
+        "config": entries.get("config"),
+        "methods": list(methods),
+        "seeds": entries.get("seeds", [0]),
+    }
+    conditions = [
+        _condition(label, value, inherited, path.parent)
+        for label, value in _labelled("conditions", entries["conditions"]).items()
+    ]
+    return Description(
+        path=path,
+        title=str(entries.get("title", path.stem)),
+        overrides=_mapping("overrides", entries.get("overrides", {})),
+        methods=methods,
+        conditions=conditions,
+        search=_search(entries["search"], inherited, path.parent) if "search" in entries else None,
+    )
+
+
+def _methods(value: Any) -> dict[str, Overrides]:
+    methods = {}
+    for label, row in _labelled("methods", value).items():
+        overrides = {"TTA.METHOD": row} if isinstance(row, str) else _mapping(f"method '{label}'", row or {})
+        methods[label] = {"TTA.METHOD": label} | overrides
+    return methods
+
+
+def _condition(label: str, value: Any, inherited: dict[str, Any], folder: Path) -> Condition:
+    where = f"condition '{label}'"
+    if isinstance(value, str | list):
+        value = {"target": value}
+    entries = inherited | _entries(
+        where, value, [], ["target", "overrides", "series", "severity", *inherited]
+    )
+    if not isinstance(entries["config"], str):
+        raise UserError(f"{where} has no config. Give `config`, a shipped name or a path.")
+    if ("series" in entries) != ("severity" in entries):
+        raise UserError(f"{where} needs both `series` and `severity`, or neither.")
+    beside = folder / entries["config"]
+    return Condition(
+        label=label,
+        config=str(beside) if beside.is_file() else entries["config"],
+        methods=_rows(where, entries["methods"], inherited["methods"]),
+        seeds=_seeds(entries["seeds"]),
+        targets=[str(spec) for spec in _listed(f"{where}: target", entries["target"])]
+        if "target" in entries
+        else [],
+        overrides=_mapping(f"{where}: overrides", entries.get("overrides", {})),
+        series=str(entries["series"]) if "series" in entries else None,
+        severity=_number(f"{where}: severity", entries["severity"]) if "severity" in entries else None,
+    )
+
+
+def _search(value: Any, inherited: dict[str, Any], folder: Path) -> Search:
+    entries = _entries("search", value, ["condition", "rates", "methods"], [])
+    rates = {_number("search: each rate", rate) for rate in _listed("search: rates", entries["rates"])}
+    searched = {
+        "methods": _rows("search", entries["methods"], inherited["methods"]),
+        "seeds": _seeds(inherited["seeds"])[:1],
+    }
+    return Search(_condition("search", entries["condition"], inherited | searched, folder), sorted(rates))
+
+
+def _rows(where: str, value: Any, known: Collection[str]) -> list[str]:
+    labels = [str(label) for label in _listed(f"{where}: methods", value)]
+    for label in labels:
+        if label not in known:
+            raise UserError(f"{where}: {unknown_name('row label', label, known)}")
+    return [label for label in known if label in labels]
+
+
+def _seeds(value: Any) -> list[int]:
+    whole = isinstance(value, list) and all(type(seed) is int and seed >= 0 for seed in value)
+    if not whole or not value or len(set(value)) < len(value):
+        raise UserError(f"seeds must list different whole numbers from 0, as in [0, 1, 2]; it is {value!r}.")
+    return value
+
+
+def _entries(where: str, value: Any, required: Sequence[str], optional: Sequence[str]) -> dict[str, Any]:
+    entries = _mapping(where, value)
+    for key in entries:
+        if key not in (*required, *optional):
+            raise UserError(f"{where}: {unknown_name('key', key, (*required, *optional))}")
+    for key in required:
+        if key not in entries:
+            raise UserError(f"{where} lacks `{key}`. Add it.")
+    return entries
+
+
+def _labelled(where: str, value: Any) -> dict[str, Any]:
+    """A mapping from labels, or a list of names that label themselves."""
+    if isinstance(value, dict) and value:
+        return _mapping(where, value)
+    names = _listed(where, value)
+    if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        raise UserError(
+            f"{where} must be a list of different names, or a mapping from labels; it is {value!r}."
+        )
+    return {name: name for name in names}
+
+
+def _mapping(where: str, value: Any) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise UserError(f"{where} must be a mapping, as in {{KEY: value}}; it is {value!r}.")
+    return {str(key): item for key, item in value.items()}
+
+
+def _listed(where: str, value: Any) -> list[Any]:
+    if value in (None, "", [], {}):
+        raise UserError(f"{where} is empty. Give at least one.")
+    return value if isinstance(value, list) else [value]
+
+
+def _number(where: str, value: Any) -> float:
+    wrong = UserError(f"{where} must be a number; it is {value!r}.")
+    try:
+        number = float(value)  # YAML reads 1e-3 as text
+    except (TypeError, ValueError):
+        raise wrong from None
+    if not math.isfinite(number):
+        raise wrong
+    return number

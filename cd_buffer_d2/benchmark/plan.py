@@ -1,0 +1,114 @@
+"""From a description to its cells: those of the learning-rate search, then those of the table."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ..config.loading import apply_overrides, load_config
+from ..engine.building import check_settings
+from ..engine.runtime import check_device
+from ..errors import UserError
+from ..methods.registry import resolve_method
+from .cells import Cell, folder_name
+from .description import Condition, Description
+
+_SET_ELSEWHERE = {
+    "SEED": "Use `seeds`.",
+    "DATASETS.TEST": "Use `conditions`.",
+    "OUTPUT_DIR": "Use --output.",
+    "TTA.COMPARE": "Add the method `none`.",
+    "TTA.METHOD": "Name it under `methods`.",
+}
+
+
+class Plan:
+    """Making one checks every key, value and method. `overrides` are KEY VALUE pairs for every cell."""
+
+    def __init__(self, description: Description, output: Path, overrides: Sequence[Any] = ()) -> None:
+        self.description, self.output, self.overrides = description, output, overrides
+        search = description.search
+        conditions = [*description.conditions, *([search.condition] if search else [])]
+        self._configs = {name: load_config(name) for name in {condition.config for condition in conditions}}
+        # The table as described, by row and column label, before any rate is found.
+        self.described = {
+            (method, condition.label): self._cells(method, condition)
+            for condition in description.conditions
+            for method in condition.methods
+        }
+        # By row label and rate.
+        self.searched: dict[str, dict[float, list[Cell]]] = {}
+        if search:
+            for method in search.condition.methods:
+                self.searched[method] = {
+                    rate: self._cells(method, search.condition, rate) for rate in search.rates
+                }
+            self._check_search_is_held_out()
+
+    def search_cells(self) -> list[Cell]:
+        return [cell for by_rate in self.searched.values() for cells in by_rate.values() for cell in cells]
+
+    def described_cells(self) -> list[Cell]:
+        return [cell for cells in self.described.values() for cell in cells]
+
+    def found_rate(self, method: str) -> float | None:
+        """The best searched rate, the lowest of equals; None until all of them have a score."""
+        by_rate = self.searched[method]
+        if not all(cell.finished for cells in by_rate.values() for cell in cells):
+            return None
+        return max(by_rate, key=lambda rate: sum(cell.score() for cell in by_rate[rate]))
+
+    def table(self) -> dict[tuple[str, str], list[Cell]]:
+        """Each entry's cells, one per seed, condition by condition. A row that awaits its rate has none."""
+        table = dict(self.described)
+        for method in self.searched:
+            rate = self.found_rate(method)
+            for condition in self.description.conditions:
+                if method in condition.methods:
+                    table[method, condition.label] = (
+                        [] if rate is None else self._cells(method, condition, rate)
+                    )
+        return table
+
+    def _cells(self, method: str, condition: Condition, rate: float | None = None) -> list[Cell]:
+        title = f"{method} | {condition.label}" + ("" if rate is None else f" | rate {rate:g}")
+        try:
+            return [
+                self._cell(f"{title} | seed {seed}", method, condition, seed, rate)
+                for seed in condition.seeds
+            ]
+        except UserError as error:
+            raise UserError(f"{self.description.path} ({title}): {error}") from error
+
+    def _cell(self, title: str, method: str, condition: Condition, seed: int, rate: float | None) -> Cell:
+        row = dict(self.description.methods[method])
+        name = row.pop("TTA.METHOD")
+        described = self.description.overrides | condition.overrides | row
+        overrides = [*(item for pair in described.items() for item in pair), *self.overrides]
+        for key in overrides[::2]:
+            if key in _SET_ELSEWHERE:
+                raise UserError(f"{key} cannot be overridden in a benchmark. {_SET_ELSEWHERE[key]}")
+
+        cfg = self._configs[condition.config].clone()
+        apply_overrides(cfg, [*overrides, "TTA.METHOD", name, "TTA.COMPARE", False, "SEED", seed])
+        cfg.DATASETS.TEST = tuple(condition.targets or cfg.DATASETS.TEST)
+        if not cfg.DATASETS.TEST:
+            raise UserError("There is nothing to adapt to. Give the condition a `target`.")
+        if rate is not None:
+            cfg.TTA.LR = rate
+        check_device(cfg)
+        check_settings(cfg)
+        _, cfg = resolve_method(cfg)
+        cfg.defrost()
+        cfg.OUTPUT_DIR = str(self.output / "cells" / folder_name(cfg))
+        cfg.freeze()
+        return Cell(title, cfg)
+
+    def _check_search_is_held_out(self) -> None:
+        def datasets(cells: list[Cell]) -> set[str]:
+            return {spec for cell in cells for spec in cell.cfg.DATASETS.TEST}
+
+        if shared := datasets(self.search_cells()) & datasets(self.described_cells()):
+            raise UserError(
+                f"{self.description.path}: the search uses {min(shared)}, which the table also scores, "
+                "so its labels would pick the rates. Search on another condition."
+            )

@@ -1,0 +1,73 @@
+"""What happens once, before any cell: the datasets are checked and the source statistics measured."""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from filelock import FileLock
+
+from ..engine.building import build_source_model
+from ..engine.datasets import class_names, load_matched
+from ..engine.source_statistics import load_source, statistics_for
+from ..errors import UserError
+from ..methods.registry import resolve_method
+from ..statistics.probes import Probe
+from .cells import Cell, changed_settings
+
+_SOURCE_KEYS = ("MODEL.", "INPUT.", "DATASETS.TRAIN", "DATASETS.CLASS_MAP", "TTA.SOURCE_IMAGES")
+
+
+def prepare(cells: Sequence[Cell], output: Path) -> None:
+    by_source = defaultdict(list)
+    for cell in cells:
+        settings = {
+            key: value for key, value in changed_settings(cell.cfg).items() if key.startswith(_SOURCE_KEYS)
+        }
+        by_source[json.dumps(settings)].append(cell)
+    for group in by_source.values():
+        _check_datasets(group)
+    for group in by_source.values():
+        output.mkdir(parents=True, exist_ok=True)
+        with FileLock(output / ".statistics.lock"):  # a second command waits, then finds them measured
+            _measure_statistics(group)
+
+
+def _check_datasets(cells: Sequence[Cell]) -> None:
+    with _blaming(cells[0]):
+        names = class_names(cells[0].cfg, load_source(cells[0].cfg))
+    users = {
+        spec: cell for cell in cells for spec in (*cell.cfg.DATASETS.TEST, cell.cfg.TTA.CLEAR_SET) if spec
+    }
+    for spec, cell in users.items():
+        with _blaming(cell):
+            records = load_matched(cell.cfg, spec, names).records
+            if all(box["iscrowd"] for record in records for box in record["annotations"]):
+                raise UserError(
+                    f"{spec} has no labelled objects to score. For detections alone use `cd-buffer adapt`."
+                )
+
+
+def _measure_statistics(cells: Sequence[Cell]) -> None:
+    with _blaming(cells[0]):
+        model, source = build_source_model(cells[0].cfg), load_source(cells[0].cfg)
+    needs = []
+    for cell in cells:
+        with _blaming(cell):  # a method refuses a model or an option here
+            needs.append((set(resolve_method(cell.cfg)[0].probes(cell.cfg, model)), cell))
+    measured: set[type[Probe]] = set()
+    # The most demanding method first, as its pass may serve the others.
+    for probes, cell in sorted(needs, key=lambda need: -len(need[0])):
+        if not probes <= measured:
+            with _blaming(cell):
+                statistics_for(cell.cfg, model, source)
+            measured |= probes
+
+
+@contextmanager
+def _blaming(cell: Cell) -> Iterator[None]:
+    try:
+        yield
+    except UserError as error:
+        raise UserError(f"{cell.title}: {error}") from error
