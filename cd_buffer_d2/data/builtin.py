@@ -40,7 +40,7 @@ def _weather_kitti(condition: str, level: str) -> Builtin:
 
 def _builtins() -> dict[str, Builtin]:
     street_classes = cityscapes.CATEGORIES.values()
-    builtins = {}
+    builtins: dict[str, Builtin] = {}
     for split in ("train", "val"):
         builtins |= {
             f"kitti_{split}": Builtin(partial(kitti.read_official, split=split), kitti.CATEGORIES.values()),

@@ -1,4 +1,4 @@
-"""Reading image files: any common type, colour mode and orientation gives upright 8-bit BGR."""
+"""Image files. Any common type, colour mode and orientation is read as upright 8-bit BGR."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +9,7 @@ import numpy as np
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
 from ..errors import UserError
+from ..files import write_bytes
 from .dataset import Size
 from .folders import list_files
 
@@ -55,6 +56,14 @@ def image_size(path: str | Path) -> Size:
         orientation = Image.Image.getexif(image).get(ExifTags.Base.Orientation)
         sideways = orientation in _SIDEWAYS_ORIENTATIONS and image.format != "TIFF"
         return (image.height, image.width) if sideways else image.size
+
+
+def write_image(path: str | Path, image: np.ndarray) -> None:
+    """Write a BGR image atomically, as PNG or JPEG."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".png", ".jpg", ".jpeg"):
+        raise UserError(f"Cannot write a picture as {path}. End the name in .png or .jpg.")
+    write_bytes(path, cv2.imencode(suffix, image)[1].tobytes())
 
 
 def size_of(pixels: np.ndarray) -> Size:

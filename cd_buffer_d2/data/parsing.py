@@ -15,11 +15,12 @@ from xml.etree import ElementTree
 import yaml
 
 from ..errors import UserError
+from .dataset import Size
 
 MAX_JSON_BYTES = 4 * 2**30  # one file holds a whole dataset
 MAX_TEXT_BYTES = 64 * 2**20  # lists of names, or the labels of one image
 _DECLARED_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)""")
-_JSON_KINDS = {dict: "an object", list: "a list", str: "a string"}
+_JSON_KINDS: dict[type, str] = {dict: "an object", list: "a list", str: "a string"}
 
 
 def read_text(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
@@ -71,7 +72,9 @@ def read_yaml(path: Path) -> Any:
     try:
         return yaml.load(read_text(path), yaml.BaseLoader)  # all strings, so a class may be called "no"
     except yaml.YAMLError as error:
-        raise UserError(f"{path} is not valid YAML: {error}") from error
+        mark = getattr(error, "problem_mark", None)
+        where = f"{path}, line {mark.line + 1}" if mark else path
+        raise UserError(f"{where}: not valid YAML ({getattr(error, 'problem', error)}). Mend it.") from error
     except RecursionError as error:
         raise _too_deep(path) from error
 
@@ -109,6 +112,12 @@ def number(value: Any, what: str, where: str) -> float:
     if not math.isfinite(result):
         raise UserError(f"{where}: {what} must be a number such as 12.5, not {reprlib.repr(value)}.")
     return result
+
+
+def stated_size(width: Any, height: Any, where: str) -> Size | None:
+    """The image size that labels state, or None where an exporter left it out or wrote zeros."""
+    size = int(number(width or 0, "the width", where)), int(number(height or 0, "the height", where))
+    return size if min(size) > 0 else None
 
 
 def flag(value: Any, what: str, where: str) -> bool:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..errors import UserError, unknown_name
 from .dataset import Annotation, Dataset, Id, Size, annotation, ignore_region
-from .images import UnreadableImage, image_size, size_text
+from .images import MAX_PIXELS, UnreadableImage, image_size, size_text
 
 _TOLERATED_OVERHANG = 2  # pixels: formats disagree by one on where an image ends
 
@@ -54,6 +54,10 @@ def assemble(
         raise UserError(f"{source} lists no images.")
     problems = list(problems)
     class_names = tuple(categories.values())
+    if "" in class_names:
+        raise UserError(
+            f"{source}: the class with id {list(categories)[class_names.index('')]} needs a name."
+        )
     class_indices = {class_key(name): index for index, name in enumerate(class_names)}
     records = []
     for sample, (width, height) in zip(samples, _sizes(samples, problems), strict=True):
@@ -99,6 +103,8 @@ def _is_usable(box: Sequence[float], size: Size, where: str, problems: list[str]
             f"{where}: the box from ({left:g}, {top:g}) to ({right:g}, {bottom:g}) has a negative "
             "width or height. Check the order of its four numbers."
         )
+    if max(map(abs, box)) > MAX_PIXELS:
+        raise UserError(f"{where}: the box lies millions of pixels outside the image. Correct it.")
     if right == left or bottom == top:
         problems.append(f"{where}: the box has no area and is left out.")
         return False

@@ -163,7 +163,9 @@ def _pedestrian(random: Random) -> list[_Shape]:
     ]
 
 
-def _paint(image: np.ndarray, depth: np.ndarray, shapes: list[_Shape], distance: float | np.ndarray) -> None:
+def _paint(
+    image: np.ndarray, depth: np.ndarray, shapes: Sequence[_Shape], distance: float | np.ndarray
+) -> None:
     """Draw `shapes`, and set the depth wherever they cover."""
     layer = np.zeros((_HEIGHT, _WIDTH, 4), np.uint8)  # BGR and coverage
     for colour, corners in shapes:

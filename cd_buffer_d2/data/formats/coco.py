@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import UserError
-from ..dataset import Dataset, Id, Size
+from ..dataset import Dataset, Id
 from ..folders import natural_order
-from ..parsing import flag, member, number
+from ..parsing import flag, member, number, stated_size
 from ..samples import Label, Sample, assemble, class_key
 from .pairing import locate_images
 
@@ -26,10 +26,11 @@ def read(path: Path, content: Any, image_folder: Path | None, prefix: str = "") 
     names = {image_id: member(entry, "file_name", str, where) for image_id, (entry, where) in images.items()}
     names = {image_id: name for image_id, name in names.items() if name.startswith(prefix)}
     files = locate_images(path, list(names.values()), image_folder)
-    samples = [
-        Sample(file, image_id, labels[str(image_id)], _stated_size(*images[image_id]))
-        for image_id, file in zip(names, files, strict=True)
-    ]
+    samples = []
+    for image_id, file in zip(names, files, strict=True):
+        entry, where = images[image_id]
+        size = stated_size(entry.get("width"), entry.get("height"), where)
+        samples.append(Sample(file, image_id, labels[str(image_id)], size))
     namesakes = len({class_key(name) for name in categories.values()}) < len(categories)
     problems = (
         [f"{path}: categories share a name, and their objects go to the last of them."] if namesakes else []
@@ -87,8 +88,3 @@ def _label(entry: Any, class_name: str, where: str) -> Label:
     return Label(
         class_name, (left, top, left + width, top + height), where, crowd, area if area > 0 else None
     )
-
-
-def _stated_size(entry: Any, where: str) -> Size | None:
-    width, height = (int(number(entry.get(key) or 0, f"'{key}'", where)) for key in ("width", "height"))
-    return (width, height) if width > 0 and height > 0 else None

@@ -4,10 +4,10 @@ from pathlib import Path, PureWindowsPath
 from xml.etree.ElementTree import Element
 
 from ...errors import UserError, unknown_name
-from ..dataset import Dataset, Size
+from ..dataset import Dataset
 from ..folders import files_by_stem, find, find_all
 from ..images import IMAGE_SUFFIXES
-from ..parsing import flag, number, read_xml
+from ..parsing import flag, number, read_xml, stated_size
 from ..samples import Label, Sample, assemble, categories_of
 from .pairing import images_by_stem, read_split_list, unlabelled_images
 
@@ -35,7 +35,8 @@ def read(root: Path, *, split: str | None = None, images: Path | None = None) ->
         image = image_files.get(stem, image_folder / stated_name)
         objects = enumerate(document.findall("{*}object"), start=1)
         labels = [_label(element, f"{path}, object {index}") for index, element in objects]
-        samples.append(Sample(image, stem, labels, _stated_size(document, str(path))))
+        size = stated_size(_text(document, "size", "width"), _text(document, "size", "height"), str(path))
+        samples.append(Sample(image, stem, labels, size))
     used = {sample.image.stem for sample in samples}
     if used.isdisjoint(image_files):
         raise UserError(f"{image_folder} has no image for {first}. Name their folder with +images=DIR.")
@@ -72,13 +73,6 @@ def _label(element: Element, where: str) -> Label:
     # VOC counts pixels from 1 and includes the last one; some tools still write a 0.
     box = (left - 1 if left >= 1 else left, top - 1 if top >= 1 else top, right, bottom)
     return Label(name, box, where, crowd=flag(_text(element, "difficult"), "<difficult>", where))
-
-
-def _stated_size(document: Element, where: str) -> Size | None:
-    width, height = (
-        int(number(_text(document, "size", tag) or 0, f"<{tag}>", where)) for tag in ("width", "height")
-    )
-    return (width, height) if width > 0 and height > 0 else None
 
 
 def _text(element: Element, *tags: str) -> str:

@@ -18,7 +18,7 @@ _SUBPIXEL_BITS = 4
 class _Layer(NamedTuple):
     """The particles at one distance. Lengths are pixels at the reference height."""
 
-    count: float  # in a square as wide as the image is high
+    number: float  # in a square as wide as the image is high
     length: float
     thickness: float
     opacity: float
@@ -50,7 +50,7 @@ def _uncovered(frame: Frame, layers: tuple[_Layer, ...], density: float, sway: f
     wind = frame.random.uniform(-0.3, 0.3)
     uncovered = np.ones((height, width), np.float32)
     for layer in layers:
-        count = round(layer.count * density * width / height)
+        count = round(layer.number * density * width / height)
         centres = frame.random.random((count, 2)) * (width, height)
         angles = frame.random.normal(wind, sway, count)
         lengths = layer.length * scale * frame.random.uniform(0.5, 1.5, (count, 1))
