@@ -1,1 +1,5 @@
-"""The methods that CD-Buffer is compared with."""
+"""The methods that CD-Buffer is compared with. docs/baselines.md describes them."""
+
+from . import actmad, buffer_tta, dua, norm, parallel, pruning_tta, tent, whw
+
+__all__ = ["actmad", "buffer_tta", "dua", "norm", "parallel", "pruning_tta", "tent", "whw"]

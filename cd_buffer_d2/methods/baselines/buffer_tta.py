@@ -1,0 +1,67 @@
+"""BufferTTA (Kim et al., 2025): small convolutions after the ReLUs, trained to lower the entropy."""
+
+from collections.abc import Iterator
+
+import torch
+from detectron2.config import CfgNode
+from torch import Tensor, nn
+
+from ...modeling import CDBufferMeta, ForwardPass
+from ...modeling.additive import merged_convolution
+from ...statistics.box_head import BoxHeadTap
+from ...statistics.probes import Probe
+from ..base import Method
+from ..registry import METHOD_REGISTRY
+from .batch_statistics import batch_statistics_probes, use_batch_statistics
+from .entropy import mean_entropy
+
+
+class BufferLayer(nn.Module):
+    """`x + alpha * (conv1x1(x) + conv3x3(x)) / 2`, with one learnable scalar alpha."""
+
+    def __init__(self, channels: int, alpha: float) -> None:
+        super().__init__()
+        self.alpha = nn.Parameter(torch.tensor(alpha))
+        self.conv1 = nn.Conv2d(channels, channels, 1, bias=False)
+        self.conv3 = nn.Conv2d(channels, channels, 3, padding=1, bias=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return merged_convolution(x, self.conv1.weight, self.conv3.weight, self.alpha / 2).add_(x)
+
+    def as_pre_hook(self, _: nn.Module, inputs: tuple[Tensor, ...]) -> Tensor:
+        return self(inputs[0])
+
+
+@METHOD_REGISTRY.register()
+class BufferTTA(Method):
+    name = "buffer_tta"
+    defaults = {"LR": 1e-5, "STAGES": (3,)}
+    head_gradients = True
+
+    @classmethod
+    def probes(cls, cfg: CfgNode, model: CDBufferMeta) -> list[type[Probe]]:
+        probes = batch_statistics_probes(cfg.TTA.METHOD, cfg, model)
+        return probes if cfg.TTA.BUFFER_TTA.BATCH_STATISTICS else []
+
+    def setup(self) -> None:
+        self.options = options = self.cfg.TTA.BUFFER_TTA
+        if options.BATCH_STATISTICS:
+            use_batch_statistics(self, self.layout.norms)
+        self.layers = nn.ModuleList()
+        for block in self.layout.blocks_in(self.cfg.TTA.STAGES):
+            for conv in block.inner_convs:
+                layer = BufferLayer(conv.in_channels, options.ALPHA)
+                self.layers.append(layer)
+                self.hooks.append(conv.register_forward_pre_hook(layer.as_pre_hook))
+        self.head = BoxHeadTap(self.model)
+        self.hooks += self.head.hooks
+
+    def trainable(self) -> Iterator[nn.Parameter]:
+        yield from self.parameters()
+        if self.options.NORM_AFFINE:
+            for site in self.layout.norms:
+                yield from site.norm.parameters()
+
+    def losses(self, result: ForwardPass) -> dict[str, Tensor]:
+        _, logits = self.head.take()
+        return {"entropy": mean_entropy(logits)}

@@ -1,0 +1,65 @@
+"""BufferTTA and PruningTTA in one model, neither aware of the other: CD-Buffer without its coupling."""
+
+from collections.abc import Iterator
+
+import torch
+from detectron2.config import CfgNode
+from torch import Tensor, nn
+
+from ...config.loading import check_range
+from ...modeling import CDBufferMeta, ForwardPass
+from ...statistics.probes import Probe
+from ..base import Method
+from ..registry import METHOD_REGISTRY
+from .buffer_tta import BufferTTA
+from .pruning_tta import PruningTTA
+
+
+class _PruningPart(PruningTTA):
+    head_gradients = True  # the other part's entropy needs the whole graph
+
+
+@METHOD_REGISTRY.register()
+class Parallel(Method):
+    """TTA.STAGES places the buffers; every stage is pruned."""
+
+    name = "parallel"
+    defaults = {"LR": PruningTTA.defaults["LR"], "STAGES": BufferTTA.defaults["STAGES"]}
+    head_gradients = True
+
+    @classmethod
+    def probes(cls, cfg: CfgNode, model: CDBufferMeta) -> list[type[Probe]]:
+        check_range("TTA.PARALLEL.BUFFER_LR_FACTOR", cfg.TTA.PARALLEL.BUFFER_LR_FACTOR, 0)
+        return list(dict.fromkeys(BufferTTA.probes(cfg, model) + PruningTTA.probes(cfg, model)))
+
+    def setup(self) -> None:
+        every_stage = self.cfg.clone()
+        every_stage.merge_from_list(["TTA.STAGES", ()])
+        self.additive = BufferTTA(self.cfg, self.model, self.source)
+        self.subtractive = _PruningPart(every_stage, self.model, self.source)
+        self.hooks += self.additive.hooks + self.subtractive.hooks
+
+    def trainable(self) -> Iterator[nn.Parameter]:
+        yield from self.subtractive.trainable()
+        yield from self.additive.trainable()
+
+    def build_optimizer(self, parameters: list[nn.Parameter]) -> torch.optim.Optimizer:
+        gammas = self.subtractive.trainable()  # they come first in `parameters`
+        optimizer = super().build_optimizer(gammas)
+        rate = self.cfg.TTA.LR * self.cfg.TTA.PARALLEL.BUFFER_LR_FACTOR
+        optimizer.add_param_group({"params": parameters[len(gammas) :], "lr": rate})
+        return optimizer
+
+    def before_forward(self) -> None:
+        for part in (self.additive, self.subtractive):
+            part.sizes, part.adapting, part.updates = self.sizes, self.adapting, self.updates
+            part.before_forward()
+
+    def losses(self, result: ForwardPass) -> dict[str, Tensor]:
+        return self.additive.losses(result) | self.subtractive.losses(result)
+
+    def metrics(self) -> dict[str, Tensor]:
+        return self.subtractive.metrics()
+
+    def after_update(self) -> None:
+        self.subtractive.after_update()

@@ -1,0 +1,131 @@
+"""PruningTTA (arXiv 2506.02462): aligns features by training gamma, and prunes the sensitive channels."""
+
+from functools import partial
+
+import torch
+from detectron2.config import CfgNode
+from torch import Tensor, nn
+
+from ...config.loading import check_range
+from ...modeling import CDBufferMeta, ForwardPass, NormSite
+from ...statistics.discrepancy import METRICS, image_discrepancy, normalized, object_discrepancy
+from ...statistics.gaussian_probes import InputGaussians
+from ...statistics.gaussians import spatial_means
+from ...statistics.map_probes import input_map_probes, input_maps
+from ...statistics.probes import Probe
+from ...statistics.rois import RoIPooler
+from ..base import Method
+from ..registry import METHOD_REGISTRY
+from .folded import unfold, unfolding_probes
+from .mean_alignment import ClassAlignment, MeanAlignment
+from .sites import all_norms
+
+MIN_VARIANCE = 1e-4
+
+
+@METHOD_REGISTRY.register()
+class PruningTTA(Method):
+    """Vectors over channels hold all layers, one after the other."""
+
+    name = "pruning_tta"
+    defaults = {"LR": 1e-4, "STAGES": ()}
+
+    @classmethod
+    def probes(cls, cfg: CfgNode, model: CDBufferMeta) -> list[type[Probe]]:
+        options = cfg.TTA.PRUNING_TTA
+        for key in ("PRUNED_SHARE", "REACTIVATION", "MEAN_RATE"):
+            check_range(f"TTA.PRUNING_TTA.{key}", options[key], 0, 1)
+        for key in ("THRESHOLD", "SPARSITY_WEIGHT"):
+            check_range(f"TTA.PRUNING_TTA.{key}", options[key], 0)
+        model.layout.blocks_in(cfg.TTA.STAGES)
+        return [InputGaussians, *input_map_probes(model.layout), *unfolding_probes(model.layout)]
+
+    def setup(self) -> None:
+        self.options = options = self.cfg.TTA.PRUNING_TTA
+        self.sites = all_norms(self.layout, self.cfg.TTA.STAGES)
+        unfold(self.layout, self.source)  # a folded gamma says nothing about its channel's strength
+        self.source_gammas = self._gammas().detach()
+        self.weak = self.source_gammas.abs() < options.THRESHOLD
+
+        statistics = self.source[InputGaussians.name]
+        self.maps = input_maps(self.source, self.layout, self.sites)
+        self.roi_means: dict[NormSite, Tensor] = {}
+        if statistics["rois"] > 0:
+            self.roi_means = {s: statistics[f"{s.name}/roi_mean"].to(s.norm.weight) for s in self.sites}
+        self.images = MeanAlignment(*self._gaussians("images"), rate=lambda _: options.MEAN_RATE)
+        self.objects = ClassAlignment(*self._gaussians("objects"), rate=lambda _: options.MEAN_RATE)
+
+        self.inputs: dict[NormSite, Tensor] = {}  # of the current batch
+        self.hooks += [site.on_input(partial(self._hold, site)) for site in self.sites]
+        if not self.head_gradients:
+            self.hooks += self.layout.confine_gradients(self.layout.blocks_in(self.cfg.TTA.STAGES)[-1])
+
+    def trainable(self) -> list[nn.Parameter]:
+        return [site.norm.weight for site in self.sites]
+
+    @torch.no_grad()
+    def before_forward(self) -> None:
+        gammas = self._gammas()
+        self.pruned = gammas.abs() < self.options.THRESHOLD
+        if self.options.SPARE_WEAK:
+            self.pruned &= ~self.weak
+        self.pruned_share = self.pruned.to(gammas.dtype).mean()
+        self.at_limit = self.pruned_share >= self.options.PRUNED_SHARE
+        for site, mask in zip(self.sites, self._split((~self.pruned).to(gammas.dtype)), strict=True):
+            site.norm.mask = mask
+
+    def losses(self, result: ForwardPass) -> dict[str, Tensor]:
+        pool = RoIPooler(result.detections)
+        images, objects, sensitivities = [], [], []
+        for site in self.sites:
+            x = self.inputs.pop(site)
+            rois = pool(x, site.stride)
+            images.append(spatial_means(x, self.sizes.at(site.stride)))
+            objects.append(rois.mean((2, 3)))
+            sensitivities.append(self._sensitivity(site, x, rois))
+        sparsity = (torch.cat(sensitivities) * self._gammas()).abs().sum()
+        return {
+            "image": self.images(torch.cat(images, 1)),
+            "object": self.objects(torch.cat(objects, 1), pool.classes),
+            "sparsity": self.options.SPARSITY_WEIGHT * sparsity * ~self.at_limit,
+        }
+
+    def metrics(self) -> dict[str, Tensor]:
+        return {"pruned_share": self.pruned_share, "weak_share": self.weak.float().mean()}
+
+    def after_update(self) -> None:
+        # Seeded by the step, so that a resumed run and every process draw the same.
+        generator = torch.Generator().manual_seed(max(self.cfg.SEED, 0) * 1_000_003 + self.updates)
+        drawn = torch.rand(len(self.pruned), generator=generator) < self.options.REACTIVATION
+        revived = drawn.to(self.pruned.device, non_blocking=True) & self.pruned & self.at_limit
+        gammas = torch.where(revived, self.source_gammas, self._gammas())
+        for site, gamma in zip(self.sites, self._split(gammas), strict=True):
+            site.norm.weight.copy_(gamma)
+
+    def _hold(self, site: NormSite, x: Tensor) -> None:
+        if self.adapting:
+            self.inputs[site] = x  # until the detections, which are the RoIs, are known
+
+    def _sensitivity(self, site: NormSite, x: Tensor, rois: Tensor) -> Tensor:
+        """How far each channel lies from the source, relative to the layer's others: (C,), no gradient."""
+        metric = METRICS["l1"]
+        sensitivity = normalized(image_discrepancy(x, self.sizes.at(site.stride), self.maps[site], metric))
+        if self.roi_means:
+            sensitivity += normalized(object_discrepancy(rois, self.roi_means[site], metric))
+        return sensitivity
+
+    def _gaussians(self, kind: str) -> tuple[Tensor, Tensor]:
+        """The source's means and precisions, each (K, channels)."""
+        statistics, like = self.source[InputGaussians.name], self.source_gammas
+        mean, variance = (
+            torch.cat([statistics[f"{site.name}/{kind}/{key}"] for site in self.sites], 1).to(like)
+            for key in ("mean", "covariance")
+        )
+        known = statistics[f"{self.sites[0].name}/{kind}/count"] > 1  # other classes are not aligned
+        return mean, known[:, None].to(like) / variance.clamp(min=MIN_VARIANCE)
+
+    def _gammas(self) -> Tensor:
+        return torch.cat([site.norm.weight for site in self.sites])
+
+    def _split(self, values: Tensor) -> tuple[Tensor, ...]:
+        return values.split([site.channels for site in self.sites])
