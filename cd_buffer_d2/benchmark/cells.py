@@ -6,6 +6,7 @@ import re
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from detectron2.config import CfgNode, get_cfg
@@ -15,6 +16,7 @@ from ..config.loading import config_items
 from ..engine.building import RANDOM_WEIGHTS
 from ..errors import UserError
 from ..files import write_json
+from ..reporting.scores import is_target
 from ..results import Row, read_results
 
 VERSION = 1
@@ -45,8 +47,7 @@ class Cell:
 
     def score(self) -> float:
         """The mean AP50 of a finished cell's target streams."""
-        scores = [row["AP50"] for row in self.rows() if row["predict"] != "frozen"]
-        return sum(scores) / len(scores)
+        return fmean(row["AP50"] for row in self.rows() if is_target(row))
 
     def record(self, finished: bool, error: str | None = None) -> None:
         write_json(self.folder / _OUTCOME_FILE, {"version": VERSION, "finished": finished, "error": error})

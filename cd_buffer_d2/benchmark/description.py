@@ -25,7 +25,7 @@ class Condition:
     targets: list[str] = field(default_factory=list)  # empty: the config's DATASETS.TEST
     overrides: Overrides = field(default_factory=dict)
     series: str | None = None
-    severity: float | None = None
+    severity: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ def _condition(label: str, value: Any, inherited: dict[str, Any], folder: Path) 
         else [],
         overrides=_mapping(f"{where}: overrides", entries.get("overrides", {})),
         series=str(entries["series"]) if "series" in entries else None,
-        severity=_number(f"{where}: severity", entries["severity"]) if "severity" in entries else None,
+        severity=_number(f"{where}: severity", entries.get("severity", 0)),
     )
 
 

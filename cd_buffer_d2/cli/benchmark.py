@@ -3,11 +3,13 @@
 from argparse import Namespace
 from pathlib import Path
 
+from ..benchmark.collecting import collect_report
 from ..benchmark.description import read_description
 from ..benchmark.plan import Plan
 from ..benchmark.running import run_plan
 from ..engine.runtime import reuse_freed_memory, start_logging
 from ..errors import UserError
+from ..reporting.writing import write_report
 
 
 def run(args: Namespace) -> None:
@@ -21,7 +23,8 @@ def run(args: Namespace) -> None:
             run_plan(plan, args.jobs)
         except KeyboardInterrupt:
             raise KeyboardInterrupt("Run the same command again to continue.") from None
-    cells = [*plan.search_cells(), *(cell for cells in plan.table().values() for cell in cells)]
-    if failed := [cell for cell in cells if cell.error]:
-        lines = [f"  {cell.title}: {cell.error} ({cell.folder / 'log.txt'})" for cell in failed]
+    report = collect_report(plan)
+    print(f"\n{write_report(report, plan.output / name)}\nThe reports are in {plan.output / name}.")
+    if not args.report_only and (failures := report.failures()):
+        lines = [f"  {failed.title}: {failed.error} (log in {failed.folder})" for failed in failures]
         raise UserError("\n".join(["These cells failed. The same command tries them again.", *lines]))

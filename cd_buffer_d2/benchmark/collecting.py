@@ -1,0 +1,58 @@
+"""Gathers what a plan's cells have produced so far into a report."""
+
+from dataclasses import replace
+from functools import partial
+
+from detectron2.config import CfgNode
+
+from ..data import Dataset
+from ..engine.datasets import class_names, load_matched
+from ..engine.source_statistics import load_source
+from ..methods.registry import resolve_method
+from ..reporting.report import Column, RateSearch, Report, Run
+from .cells import Cell
+from .plan import Plan
+
+
+def collect_report(plan: Plan) -> Report:
+    description, table = plan.description, plan.table()
+
+    def runs(method: str, label: str) -> list[Run]:
+        if cells := table[method, label]:
+            return [_run(cell) for cell in cells]
+        # The row awaits its rate, so whatever ran at the described rate does not count.
+        return [replace(_run(cell), rows=[], error=None) for cell in plan.described[method, label]]
+
+    columns = [
+        Column(
+            condition.label,
+            {method: runs(method, condition.label) for method in condition.methods},
+            condition.series,
+            condition.severity,
+        )
+        for condition in description.conditions
+    ]
+    searches = [_rate_search(plan, method) for method in plan.searched]
+    return Report(description.title, list(description.methods), columns, searches)
+
+
+def _run(cell: Cell) -> Run:
+    return Run(cell.title, cell.folder, cell.rows(), cell.error, partial(_dataset, cell.cfg))
+
+
+def _rate_search(plan: Plan, method: str) -> RateSearch:
+    by_rate = plan.searched[method]
+    cfg = next(iter(by_rate.values()))[0].cfg.clone()
+    cfg.defrost()
+    cfg.TTA.LR = None
+    return RateSearch(
+        method,
+        condition=", ".join(cfg.DATASETS.TEST),
+        runs={rate: [_run(cell) for cell in cells] for rate, cells in by_rate.items()},
+        default=resolve_method(cfg)[1].TTA.LR,
+        found=plan.found_rate(method),
+    )
+
+
+def _dataset(cfg: CfgNode, spec: str) -> Dataset:
+    return load_matched(cfg, spec, cfg.MODEL.CLASS_NAMES or class_names(cfg, load_source(cfg)))

@@ -1,0 +1,1 @@
+"""Tables, plots and pictures of finished runs. Nothing here knows a model or a config."""

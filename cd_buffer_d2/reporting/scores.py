@@ -1,0 +1,50 @@
+"""AP50 over seeds."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from statistics import fmean, stdev
+
+from ..results import Row
+from .report import Run
+
+
+def is_target(row: Row) -> bool:
+    """False for the clear set, which is scored with the model frozen."""
+    return row["predict"] != "frozen"
+
+
+@dataclass(frozen=True)
+class Score:
+    values: list[float]  # one for each finished seed
+    planned: int  # seeds
+    failed: int
+    orders: frozenset[str]  # the rows' "predict"
+
+    @property
+    def mean(self) -> float | None:
+        return fmean(self.values) if self.values else None
+
+    @property
+    def spread(self) -> float | None:
+        """The sample standard deviation."""
+        return stdev(self.values) if len(self.values) > 1 else None
+
+    @property
+    def status(self) -> str:
+        """Empty if every seed is finished."""
+        if not self.values:
+            return "failed" if self.failed else "not run"
+        if self.failed:
+            return f"{self.failed} of {self.planned} seeds failed"
+        return f"{len(self.values)} of {self.planned} seeds" if len(self.values) < self.planned else ""
+
+
+def score_of(runs: Sequence[Run], wanted: Callable[[Row], bool] = is_target) -> Score:
+    """Each seed counts with the mean of its wanted rows."""
+    chosen = [rows for run in runs if (rows := [row for row in run.rows if wanted(row)])]
+    return Score(
+        values=[fmean(row["AP50"] for row in rows) for rows in chosen],
+        planned=len(runs),
+        failed=sum(run.error is not None for run in runs),
+        orders=frozenset(row["predict"] for rows in chosen for row in rows),
+    )
