@@ -6,8 +6,8 @@ from functools import partial
 from detectron2.config import CfgNode
 
 from ..data import Dataset
-from ..engine.datasets import class_names, load_matched
 from ..engine.source_statistics import load_source
+from ..engine.streams import plan_streams
 from ..methods.registry import resolve_method
 from ..reporting.report import Column, RateSearch, Report, Run
 from .cells import Cell
@@ -55,4 +55,5 @@ def _rate_search(plan: Plan, method: str) -> RateSearch:
 
 
 def _dataset(cfg: CfgNode, spec: str) -> Dataset:
-    return load_matched(cfg, spec, cfg.MODEL.CLASS_NAMES or class_names(cfg, load_source(cfg)))
+    source = None if cfg.MODEL.CLASS_NAMES else load_source(cfg)  # it only names the classes
+    return next(stream.dataset for stream in plan_streams(cfg, source) if stream.spec == spec)

@@ -89,7 +89,8 @@ class Plan:
                 raise UserError(f"{key} cannot be overridden in a benchmark. {_SET_ELSEWHERE[key]}")
 
         cfg = self._configs[condition.config].clone()
-        apply_overrides(cfg, [*overrides, "TTA.METHOD", name, "TTA.COMPARE", False, "SEED", seed])
+        apply_overrides(cfg, overrides)
+        cfg.TTA.METHOD, cfg.TTA.COMPARE, cfg.SEED = str(name), False, seed
         cfg.DATASETS.TEST = tuple(condition.targets or cfg.DATASETS.TEST)
         if not cfg.DATASETS.TEST:
             raise UserError("There is nothing to adapt to. Give the condition a `target`.")

@@ -9,8 +9,8 @@ from pathlib import Path
 from filelock import FileLock
 
 from ..engine.building import build_source_model
-from ..engine.datasets import class_names, load_matched
 from ..engine.source_statistics import load_source, statistics_for
+from ..engine.streams import plan_streams
 from ..errors import UserError
 from ..methods.registry import resolve_method
 from ..statistics.probes import Probe
@@ -36,17 +36,13 @@ def prepare(cells: Sequence[Cell], output: Path) -> None:
 
 def _check_datasets(cells: Sequence[Cell]) -> None:
     with _blaming(cells[0]):
-        names = class_names(cells[0].cfg, load_source(cells[0].cfg))
-    users = {
-        spec: cell for cell in cells for spec in (*cell.cfg.DATASETS.TEST, cell.cfg.TTA.CLEAR_SET) if spec
-    }
-    for spec, cell in users.items():
+        source = load_source(cells[0].cfg)
+    by_datasets = {(*cell.cfg.DATASETS.TEST, cell.cfg.TTA.CLEAR_SET): cell for cell in cells}
+    for cell in by_datasets.values():
         with _blaming(cell):
-            records = load_matched(cell.cfg, spec, names).records
-            if all(box["iscrowd"] for record in records for box in record["annotations"]):
-                raise UserError(
-                    f"{spec} has no labelled objects to score. For detections alone use `cd-buffer adapt`."
-                )
+            for stream in plan_streams(cell.cfg, source):
+                if all(box["iscrowd"] for record in stream.dataset.records for box in record["annotations"]):
+                    raise UserError(f"{stream.spec} has no objects to score. Use `cd-buffer adapt` on it.")
 
 
 def _measure_statistics(cells: Sequence[Cell]) -> None:

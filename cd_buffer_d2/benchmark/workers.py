@@ -87,7 +87,7 @@ class _WorkerTrainer(TTATrainer):
     def run_step(self) -> None:
         super().run_step()
         if self.pipe.poll():  # nothing is sent during a cell, so the parent has hung up
-            self.checkpointing.interrupted = True
+            self.checkpointing.interrupted.set()
 
 
 def _serve(pipe: Connection, threads: int) -> None:
