@@ -1,0 +1,55 @@
+from functools import cache
+
+import pytest
+import torch
+from torchvision.ops import boxes
+
+import tiny
+from baselines import literal
+from cd_buffer_d2.engine.building import build_source_model
+
+
+@pytest.fixture(scope="session")
+def clear(tiny_config):
+    """The whole source set as one batch."""
+    return tiny.batches(tiny_config(), literal.SOURCE)[0]
+
+
+@pytest.fixture(scope="session")
+def fog(tiny_config):
+    return tiny.batches(tiny_config())
+
+
+@pytest.fixture(scope="session")
+def mixed(fog):
+    """A batch of two sizes."""
+    first, second, *_ = fog[0]
+    return [first, second | {"image": second["image"][:, :40, :90]}]
+
+
+@pytest.fixture(scope="session")
+def online(tiny_config, clear, tmp_path_factory):
+    """online("whw", "TTA.LR", 0.1, variant="swin") is a float64 detector that finds every class."""
+    folder = tmp_path_factory.mktemp("balanced")
+
+    @cache
+    def balanced_weights(variant):
+        model = build_source_model(tiny_config(variant=variant))
+        logits, classifier = literal.trace(model, clear).logits, model.roi_heads.box_predictor.cls_score
+        classifier.bias.sub_(logits.mean(0)).mul_(3 / logits.std(0))
+        classifier.weight.mul_(3 / logits.std(0)[:, None])
+        torch.save({"model": model.state_dict()}, folder / f"{variant}.pth")
+        return str(folder / f"{variant}.pth")
+
+    def make(method, *overrides, variant="bn"):
+        settings = ["TTA.METHOD", method, "MODEL.WEIGHTS", balanced_weights(variant), *overrides]
+        return tiny.online(tiny_config(*settings, variant=variant), torch.float64, literal.SOURCE)
+
+    return make
+
+
+@pytest.fixture(autouse=True)
+def _nms_in_float64(monkeypatch):
+    """Detectron2 makes the boxes float32 but not the scores, and torchvision wants one type."""
+    nms = boxes.nms
+    monkeypatch.setattr(boxes, "nms", lambda found, scores, threshold: nms(found, scores.float(), threshold))
