@@ -1,0 +1,5 @@
+# KITTI to JPEG compression. The paper names no severity; 3 is the middle one.
+_BASE_: base/kitti.yaml
+DATASETS:
+  TEST: [kitti_val+jpeg=3]
+OUTPUT_DIR: output/kitti_jpeg

@@ -1,0 +1,109 @@
+"""Every shipped config and description, shrunk, on generated datasets in the official layouts."""
+
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import pytest
+import torch
+from detectron2.modeling import build_model
+
+import tiny
+from cd_buffer_cli import main
+from cd_buffer_d2 import load_config
+from cd_buffer_d2.benchmark.description import read_description
+from cd_buffer_d2.benchmark.plan import Plan
+from cd_buffer_d2.benchmark.preparing import prepare
+from cd_buffer_d2.config.loading import SHIPPED
+from cd_buffer_d2.results import read_results
+from dataset_trees import write_official_datasets
+
+CONFIGS = {path.stem: load_config(path) for path in sorted(SHIPPED.glob("*.yaml"))}
+TARGETS = [name for name, cfg in CONFIGS.items() if cfg.MODEL.WEIGHTS.endswith("/model_final.pth")]
+SOURCES = [name for name in CONFIGS if name not in TARGETS]
+SMALL = {
+    # PyTorch's CPU kernel crashes on the weight gradient of a strided 1x1 convolution from 4 channels.
+    "MODEL.RESNETS.RES2_OUT_CHANNELS": 16,
+    "INPUT.MIN_SIZE_TRAIN": (48,),
+    "INPUT.MAX_SIZE_TRAIN": 128,
+    "SOLVER.IMS_PER_BATCH": 2,
+    "SOLVER.MAX_ITER": 1,
+    "TTA.SOURCE_IMAGES": 2,
+    "TTA.ROUNDS": 1,
+    "TTA.UPDATE_EVERY": 1000,  # the first batch of a long stream is enough
+    "TTA.CURVE_POINTS": 0,
+}
+SHRINK = [str(item) for item in (*tiny.SHRINK, *tiny.pairs(SMALL))]
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _working_folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("configs")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("DETECTRON2_DATASETS", str(write_official_datasets(folder / "datasets")))
+        patch.chdir(folder)
+        yield
+
+
+@cache
+def train(name):
+    main(["train", "--config-file", name, *SHRINK, "MODEL.WEIGHTS", ""])
+
+
+@pytest.mark.parametrize("name", SOURCES)
+def test_a_source_config_trains_and_scores(name):
+    train(name)
+    output = Path(CONFIGS[name].OUTPUT_DIR)
+    assert (output / "model_final.pth").is_file()
+    assert len(list(output.glob("inference/*/coco_instances_results.json"))) == len(
+        CONFIGS[name].DATASETS.TEST
+    )
+
+
+@pytest.mark.parametrize("name", TARGETS)
+def test_a_target_config_adapts_what_its_source_config_wrote(name):
+    cfg = CONFIGS[name]
+    [source] = [
+        other for other in SOURCES if f"{CONFIGS[other].OUTPUT_DIR}/model_final.pth" == cfg.MODEL.WEIGHTS
+    ]
+    train(source)
+    main(["adapt", "--config-file", name, *SHRINK, "TTA.COMPARE", "False"])
+    rows = read_results(cfg.OUTPUT_DIR)
+    assert [row["spec"] for row in rows if row["predict"] != "frozen"] == list(cfg.DATASETS.TEST)
+    assert all(row["AP50"] is not None and not row["unreadable"] and not row["skipped"] for row in rows)
+    assert rows[0]["updates"] > 0
+
+
+def test_no_two_configs_write_to_one_folder():
+    assert len({cfg.OUTPUT_DIR for cfg in CONFIGS.values()}) == len(CONFIGS)
+
+
+def test_no_file_sets_the_device():
+    assert [path for path in SHIPPED.rglob("*.yaml") if "DEVICE" in path.read_text(encoding="utf-8")] == []
+
+
+def test_swin_starts_from_a_classifier_checkpoint():
+    cfg = load_config("kitti_swin_src", SHRINK)
+    trunk = build_model(cfg).backbone.bottom_up.state_dict()
+    # The classifier has one last norm and a head, where the backbone has a norm for each stage.
+    classifier = {name: value for name, value in trunk.items() if not name.startswith("norm")}
+    classifier |= {"norm.weight": trunk["norm3.weight"], "head.weight": torch.zeros(1000, 64)}
+    torch.save({"model": classifier}, cfg.MODEL.WEIGHTS.partition("?")[0])
+    main(
+        ["train", "--config-file", "kitti_swin_src", *SHRINK, "SOLVER.BASE_LR", "0", "OUTPUT_DIR", "imagenet"]
+    )
+    trained = torch.load("imagenet/model_final.pth")["model"]
+    name = "layers.2.blocks.0.attn.qkv.weight"
+    assert torch.equal(trained[f"backbone.bottom_up.{name}"], classifier[name])
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in SHIPPED.glob("benchmarks/*.yaml")))
+def test_a_description_resolves_to_different_cells_that_can_start(name, tmp_path):
+    description = read_description(name)
+    one_seed = [replace(condition, seeds=condition.seeds[:1]) for condition in description.conditions]
+    plan = Plan(replace(description, conditions=one_seed), tmp_path, [*SHRINK, "MODEL.WEIGHTS", "random"])
+    for column in one_seed:
+        assert len({plan.described[method, column.label][0].folder for method in column.methods}) == len(
+            column.methods
+        )
+    prepare([*plan.search_cells(), *plan.described_cells()], tmp_path)
