@@ -1,5 +1,6 @@
 """Every shipped config and description, shrunk, on generated datasets in the official layouts."""
 
+import re
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -30,7 +31,6 @@ SMALL = {
     "SOLVER.MAX_ITER": 1,
     "TTA.SOURCE_IMAGES": 2,
     "TTA.ROUNDS": 1,
-    "TTA.UPDATE_EVERY": 1000,  # the first batch of a long stream is enough
     "TTA.CURVE_POINTS": 0,
 }
 SHRINK = [str(item) for item in (*tiny.SHRINK, *tiny.pairs(SMALL))]
@@ -45,9 +45,19 @@ def _working_folder(tmp_path_factory):
         yield
 
 
+def shortened(specs):
+    """The synthetic scenes are not in the generated trees, and there are hundreds of them."""
+    return [re.sub(r"^(scenes_val)(\+limit=\d+)?", r"\1+limit=4", spec) for spec in specs]
+
+
+def run(command, name, *overrides):
+    targets = str(shortened(CONFIGS[name].DATASETS.TEST))
+    main([command, "--config-file", name, *SHRINK, "DATASETS.TEST", targets, *overrides])
+
+
 @cache
 def train(name):
-    main(["train", "--config-file", name, *SHRINK, "MODEL.WEIGHTS", ""])
+    run("train", name, "MODEL.WEIGHTS", "")
 
 
 @pytest.mark.parametrize("name", SOURCES)
@@ -67,9 +77,9 @@ def test_a_target_config_adapts_what_its_source_config_wrote(name):
         other for other in SOURCES if f"{CONFIGS[other].OUTPUT_DIR}/model_final.pth" == cfg.MODEL.WEIGHTS
     ]
     train(source)
-    main(["adapt", "--config-file", name, *SHRINK, "TTA.COMPARE", "False"])
+    run("adapt", name, "TTA.COMPARE", "False")
     rows = read_results(cfg.OUTPUT_DIR)
-    assert [row["spec"] for row in rows if row["predict"] != "frozen"] == list(cfg.DATASETS.TEST)
+    assert [row["spec"] for row in rows if row["predict"] != "frozen"] == shortened(cfg.DATASETS.TEST)
     assert all(row["AP50"] is not None and not row["unreadable"] and not row["skipped"] for row in rows)
     assert rows[0]["updates"] > 0
 
@@ -89,9 +99,7 @@ def test_swin_starts_from_a_classifier_checkpoint():
     classifier = {name: value for name, value in trunk.items() if not name.startswith("norm")}
     classifier |= {"norm.weight": trunk["norm3.weight"], "head.weight": torch.zeros(1000, 64)}
     torch.save({"model": classifier}, cfg.MODEL.WEIGHTS.partition("?")[0])
-    main(
-        ["train", "--config-file", "kitti_swin_src", *SHRINK, "SOLVER.BASE_LR", "0", "OUTPUT_DIR", "imagenet"]
-    )
+    run("train", "kitti_swin_src", "SOLVER.BASE_LR", "0", "OUTPUT_DIR", "imagenet")
     trained = torch.load("imagenet/model_final.pth")["model"]
     name = "layers.2.blocks.0.attn.qkv.weight"
     assert torch.equal(trained[f"backbone.bottom_up.{name}"], classifier[name])

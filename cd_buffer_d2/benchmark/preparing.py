@@ -25,7 +25,7 @@ def prepare(cells: Sequence[Cell], output: Path) -> None:
         settings = {
             key: value for key, value in changed_settings(cell.cfg).items() if key.startswith(_SOURCE_KEYS)
         }
-        by_source[json.dumps(settings)].append(cell)
+        by_source[json.dumps(settings), cell.cfg.TTA.STATS].append(cell)
     for group in by_source.values():
         _check_datasets(group)
     for group in by_source.values():
@@ -48,17 +48,15 @@ def _check_datasets(cells: Sequence[Cell]) -> None:
 def _measure_statistics(cells: Sequence[Cell]) -> None:
     with _blaming(cells[0]):
         model, source = build_source_model(cells[0].cfg), load_source(cells[0].cfg)
-    needs = []
+    users: dict[type[Probe], Cell] = {}
     for cell in cells:
         with _blaming(cell):  # a method refuses a model or an option here
-            needs.append((set(resolve_method(cell.cfg)[0].probes(cell.cfg, model)), cell))
-    measured: set[type[Probe]] = set()
-    # The most demanding method first, as its pass may serve the others.
-    for probes, cell in sorted(needs, key=lambda need: -len(need[0])):
-        if not probes <= measured:
-            with _blaming(cell):
-                statistics_for(cell.cfg, model, source)
-            measured |= probes
+            users |= dict.fromkeys(resolve_method(cell.cfg)[0].probes(cell.cfg, model), cell)
+    if users:
+        # One pass serves all. It runs in the name of a method that needs labels, as those may be missing.
+        cell = users[max(users, key=lambda probe: probe.needs_labels)]
+        with _blaming(cell):
+            statistics_for(cell.cfg, model, source, also=list(users))
 
 
 @contextmanager

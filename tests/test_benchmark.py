@@ -1,0 +1,289 @@
+"""The benchmark command, on a tiny detector."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import yaml
+from filelock import FileLock
+
+from cd_buffer_cli import main
+from cd_buffer_d2.benchmark import cells, running
+from cd_buffer_d2.benchmark.description import read_description
+from cd_buffer_d2.benchmark.plan import Plan
+from cd_buffer_d2.engine import source_statistics
+from cd_buffer_d2.engine.hooks.checkpointing import RUN_STATE, STATE_FILE
+from cd_buffer_d2.engine.online_detector import OnlineDetector
+from cd_buffer_d2.engine.tta_trainer import TTATrainer
+from cd_buffer_d2.results import read_results, write_results
+
+FOG, NIGHT, HAZE = (f"scenes_val+limit=8+{weather}" for weather in ("fog=40", "night", "fog=60"))
+SEARCH = {"condition": HAZE, "rates": ["1e-3", 0.01, 0.1], "methods": ["cd_buffer"]}
+PLUGIN = """
+import os, time
+from pathlib import Path
+from cd_buffer_d2 import METHOD_REGISTRY, Method
+
+@METHOD_REGISTRY.register()
+class Dying(Method):
+    name = "dying"
+
+    def wants_update(self):
+        os._exit(9)
+
+@METHOD_REGISTRY.register()
+class Slow(Method):
+    name = "slow"
+
+    def wants_update(self):
+        Path(self.cfg.OUTPUT_DIR, "stepping").write_text(str(os.getpid()))
+        time.sleep(0.5)
+        return False
+"""
+
+
+class Benchmark:
+    """A description on disk, beside its config."""
+
+    def __init__(self, folder, name, entries):
+        self.path, self.output = folder / f"{name}.yaml", folder / "out"
+        self.reports = self.output / name
+        usual = {"config": "tiny.yaml", "methods": ["none", "cd_buffer"], "conditions": {"fog": FOG}}
+        self.path.write_text(yaml.safe_dump(usual | entries, sort_keys=False))
+        self.arguments = ["benchmark", str(self.path), "--output", str(self.output)]
+
+    def run(self, *flags):
+        main([*self.arguments, *flags])
+
+    def plan(self, *overrides):
+        return Plan(read_description(self.path), self.output, overrides)
+
+    def cell(self, method, condition="fog"):
+        return self.plan().table()[method, condition][0]
+
+    def table(self):
+        return (self.reports / "tables.md").read_text()
+
+
+@pytest.fixture
+def describe(tmp_path, tiny_config):
+    (tmp_path / "tiny.yaml").write_text(tiny_config("TTA.CURVE_POINTS", 0).dump())
+    return lambda name="study", **entries: Benchmark(tmp_path, name, entries)
+
+
+def calls_of(monkeypatch, owner, name):
+    calls, original = [], getattr(owner, name)
+    monkeypatch.setattr(
+        owner, name, lambda *args, **options: calls.append(args) or original(*args, **options)
+    )
+    return calls
+
+
+def finish(cell, ap50):
+    row = {"method": cell.cfg.TTA.METHOD, "dataset": "fog", "round": 1, "AP50": ap50, "predict": "before"}
+    write_results(cell.folder, [row | {"curve": [], "discrepancy": {}}])
+    cell.record(finished=True)
+
+
+def test_cells_run_by_condition_and_only_once(describe, monkeypatch):
+    built = calls_of(monkeypatch, TTATrainer, "__init__")
+    sequence = {
+        "target": [NIGHT, FOG],
+        "overrides": {"TTA.ROUNDS": 2},
+        "methods": ["cd_buffer"],
+        "seeds": [0],
+    }
+    study = describe(seeds=[0, 3], conditions={"fog": FOG, "both": sequence})
+    study.run()
+    assert [(cfg.TTA.METHOD, cfg.SEED, cfg.DATASETS.TEST) for _, cfg in built] == [
+        *((method, seed, (FOG,)) for method in ("none", "cd_buffer") for seed in (0, 3)),
+        ("cd_buffer", 0, (NIGHT, FOG)),
+    ]
+    assert [row["round"] for row in study.cell("cd_buffer", "both").rows()] == [1, 1, 2, 2]
+    assert "data:image/jpeg" in (study.reports / "report.html").read_text()
+
+    # The same cell under other labels, with a default spelled out.
+    other = describe(
+        "other", methods={"Ours": {"TTA.METHOD": "cd_buffer", "TTA.LR": "1e-4"}}, conditions=[FOG]
+    )
+    monkeypatch.setattr("cd_buffer_d2.engine.building.build_model", None)
+    other.run()
+    assert len(built) == 5
+    assert f"{study.cell('cd_buffer').score():.1f}" in other.table()
+
+
+def test_one_pass_measures_the_statistics_of_every_method(describe, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    passes = calls_of(monkeypatch, source_statistics, "measure")
+    describe(methods=["cd_buffer", "whw"]).run()
+    [(*_, probes)] = passes
+    assert len(probes) > 1
+
+
+def test_a_cells_folder_follows_what_decides_its_score(describe, tmp_path):
+    study, weights = describe(methods=["cd_buffer"]), tmp_path / "copy.pth"
+    usual = study.cell("cd_buffer")
+
+    def folder(*overrides):
+        return study.plan(*overrides).described_cells()[0].folder
+
+    weights.write_bytes(Path(usual.cfg.MODEL.WEIGHTS).read_bytes())
+    assert (
+        folder("MODEL.WEIGHTS", weights, "DATALOADER.NUM_WORKERS", "3", "TTA.SAVE_PERIOD", "1")
+        == usual.folder
+    )
+    assert folder("TTA.CD_BUFFER.ALPHA", "0.5") != usual.folder
+    weights.write_bytes(b"retrained")
+    assert folder("MODEL.WEIGHTS", weights) != usual.folder
+
+
+def test_a_new_config_key_orphans_no_cell(describe, monkeypatch):
+    cell = describe().cell("none")
+    later = cell.cfg.clone()
+    later.defrost()
+    later.TTA.NEW_KEY = 7
+    defaults = cells._default_settings() | {"TTA.NEW_KEY": 7}
+    monkeypatch.setattr(cells, "_default_settings", lambda: defaults)
+    assert cells.folder_name(later) == cell.folder.name
+
+
+def test_a_row_waits_for_its_search_and_takes_the_best_rate(describe):
+    study = describe(search=SEARCH)
+    searched = study.plan().search_cells()
+    finish(searched[0], 10.0)
+    finish(searched[1], 30.0)
+    assert study.plan().table()["cd_buffer", "fog"] == []
+    finish(searched[2], 20.0)
+    study.run()
+    assert yaml.safe_load((study.cell("cd_buffer").folder / "config.yaml").read_text())["TTA"]["LR"] == 0.01
+    assert "|cd_buffer|10.0|**30.0**|20.0|1e-4|1e-2|" in study.table().replace(" ", "")
+
+
+def test_a_failed_cell_is_reported_and_tried_again(describe, monkeypatch):
+    study = describe(methods=["cd_buffer", "none"])
+    with monkeypatch.context() as patch:
+        patch.setattr(OnlineDetector, "_adapt", lambda *_: 1 / 0)
+        with pytest.raises(SystemExit, match=r"cd_buffer \| fog \| seed 0: ZeroDivisionError"):
+            study.run()
+    assert study.cell("none").finished
+    assert "failed" in study.table()
+    assert "Traceback" in (study.cell("cd_buffer").folder / "log.txt").read_text()
+    study.run()
+    assert study.cell("cd_buffer").finished
+    assert "failed" not in study.table()
+
+
+def test_an_interrupted_cell_resumes(describe, monkeypatch):
+    study, steps = describe(methods=["cd_buffer"]), calls_of(monkeypatch, OnlineDetector, "step")
+    with monkeypatch.context() as patch:
+        patch.setattr(TTATrainer, "_report", lambda *_: signal.raise_signal(signal.SIGINT))
+        with pytest.raises(SystemExit, match="130"):
+            study.run()
+    study.run("--report-only")
+    assert len(steps) == 1
+    assert "not run" in study.table()
+    study.run()
+    assert len(steps) == 2
+    assert read_results(study.cell("cd_buffer").folder)[0]["images"] == 8
+
+
+def test_a_cell_that_another_process_runs_is_passed_over_and_awaited(describe, monkeypatch):
+    study = describe(methods=["none"], conditions={"fog": FOG, "night": NIGHT})
+    theirs, ours = study.plan().described_cells()
+    lock = FileLock(theirs.folder / ".lock")
+
+    def while_waiting(_seconds):
+        assert ours.finished
+        finish(theirs, 77.0)
+        lock.release()
+
+    lock.acquire()
+    monkeypatch.setattr(running.time, "sleep", while_waiting)
+    study.run()
+    assert "77.0" in study.table()
+
+
+def test_workers_outlive_a_cell_are_replaced_when_dead_and_stop_at_ctrl_c(describe, tmp_path):
+    (tmp_path / "plugin.py").write_text(PLUGIN)
+    study = describe(
+        overrides={"TTA.PLUGINS": [str(tmp_path / "plugin.py")]},
+        methods={
+            "none": None,
+            "dying": None,
+            "slow": {"TTA.ROUNDS": 500},
+            "slow too": {"TTA.METHOD": "slow", "TTA.ROUNDS": 501},
+        },
+    )
+    # Not through a Plan: the plugin's methods must stay out of this process's registry.
+    command = [
+        sys.executable,
+        "-c",
+        "import cd_buffer_cli; cd_buffer_cli.main()",
+        *study.arguments,
+        "--jobs",
+        "2",
+    ]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as process:
+        deadline = time.monotonic() + 600
+        while len(marks := list(study.output.glob("cells/*/stepping"))) < 2 and time.monotonic() < deadline:
+            assert process.poll() is None, process.stdout.read()
+            time.sleep(0.1)
+        process.send_signal(signal.SIGINT)
+        printed = process.communicate(timeout=60)[0]
+    assert process.returncode == 130
+    assert "none | fog | seed 0: AP50" in printed
+    assert "dying | fog | seed 0: failed: Its process died with exit code 9" in printed
+    assert "Traceback" not in printed
+    assert len(marks) == 2
+    for mark in marks:
+        assert json.loads(mark.with_name("outcome.json").read_text())["error"] is None
+        assert RUN_STATE.load(mark.with_name(STATE_FILE), "")[1]["next_step"] > 0
+        with pytest.raises(ProcessLookupError):
+            os.kill(int(mark.read_text()), 0)
+
+
+@pytest.mark.parametrize(
+    ("entries", "message"),
+    [
+        ({"seed": [0]}, "Did you mean seeds"),
+        ({"seeds": [0, 0]}, "different whole numbers"),
+        ({"methods": ["none", "cd_bufer"]}, "Did you mean cd_buffer"),
+        ({"methods": []}, "methods is empty"),
+        ({"methods": {"ours": {"TTA.LR": 0.1}}}, "Unknown method 'ours'"),
+        ({"overrides": {"TTA.ROUND": 2}}, "Did you mean TTA.ROUNDS"),
+        ({"overrides": {"TTA.ROUNDS": 0}}, "TTA.ROUNDS must be"),
+        ({"overrides": {"TTA.CD_BUFFER.METRIC": "l3"}}, "METRIC value 'l3'"),
+        ({"overrides": {"SEED": 2}}, "Use `seeds`"),
+        ({"overrides": {"MODEL.WEIGHTS": "absent.pth"}}, "no file 'absent.pth'"),
+        ({"conditions": {"fog": FOG, "typo": "scenes_vall"}}, "typo.*Did you mean scenes_val"),
+        ({"conditions": {"fog": {"targets": FOG}}}, "Did you mean target"),
+        ({"conditions": {"fog": {"target": FOG, "methods": ["non"]}}}, "Did you mean none"),
+        ({"conditions": {"fog": {"target": FOG, "series": "fog"}}}, "both `series` and `severity`"),
+        ({"search": SEARCH | {"condition": FOG}}, "Search on another condition"),
+        ({"search": SEARCH | {"rates": ["fast"]}}, "must be a number"),
+    ],
+)
+def test_a_mistake_is_refused_before_any_cell_runs(describe, entries, message):
+    study = describe(**entries)
+    with pytest.raises(SystemExit, match=message):
+        study.run()
+    assert not (study.output / "cells").exists()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("conditions:\n  fog: a\n  fog: b\n", "line 3 repeats 'fog'"),
+        ("a: [", "not valid YAML"),
+        ("", "a mapping"),
+    ],
+)
+def test_a_broken_file_is_named(tmp_path, text, message):
+    (tmp_path / "broken.yaml").write_text(text, encoding="utf-16")
+    with pytest.raises(SystemExit, match=f"broken.yaml.*{message}"):
+        main(["benchmark", str(tmp_path / "broken.yaml")])
