@@ -23,11 +23,13 @@ setup(
     package_data={"cd_buffer_d2.configs": ["*.yaml", "*/*.yaml"], "cd_buffer_d2": ["py.typed", "*/*.css"]},
     # Detectron2 has no official PyPI release: bring your own, or run `cd-buffer install-detectron2`.
     install_requires=[
+        "filelock",
         "fvcore",
+        "Jinja2",
         "matplotlib",
         "numpy",
         "opencv-python-headless",
-        "Pillow",
+        "Pillow>=10",
         "pycocotools>=2.0.7",
         "PyYAML",
         "safetensors",

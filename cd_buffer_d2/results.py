@@ -35,24 +35,16 @@ def read_results(output_dir: str | Path) -> list[Row]:
 def comparison_table(rows: list[Row]) -> str:
     """AP50 with and without adaptation, side by side."""
     unadapted = {row["spec"]: row["AP50"] for row in rows if row["method"] == "none"}
-    adapted = [row for row in rows if row["method"] != "none"] or rows
+    shown = [row for row in rows if row["method"] != "none"] or rows
     table = []
-    for row in adapted:
+    for row in shown:
         before = unadapted.get(row["spec"])
         after = row["AP50"] if row["method"] != "none" else None
         gain = None if before is None or after is None else after - before
-        counts = [row[key] for key in ("skipped", "unreadable")]
-        table.append([row["dataset"], row["round"], row["images"], before, after, gain, *counts])
-    method = adapted[0]["method"] if adapted[0]["method"] != "none" else "adapted"
-    headers = [
-        "stream",
-        "round",
-        "images",
-        "AP50 unadapted",
-        f"AP50 {method}",
-        "gain",
-        "skipped",
-        "unreadable",
-    ]
-    text = tabulate(table, headers, floatfmt=".1f", missingval="-", disable_numparse=[0])
-    return f"{text}\nEach batch is scored {adapted[0]['predict']} its update."
+        table.append(
+            {key: row[key] for key in ("method", "dataset", "round", "images")}
+            | {"AP50 unadapted": before, "AP50 adapted": after, "gain": gain}
+            | {key: row[key] for key in ("skipped", "unreadable") if any(each[key] for each in shown)}
+        )
+    text = tabulate(table, "keys", floatfmt=".1f", missingval="-", disable_numparse=[1])
+    return f"{text}\nEach batch is scored {shown[0]['predict']} its update."

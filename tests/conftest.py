@@ -1,3 +1,4 @@
+import logging
 import os
 from functools import cache
 
@@ -13,6 +14,17 @@ def _isolated(tmp_path_factory):
     """Keep out of the user's cache. Tiny tensors are fastest on one thread."""
     os.environ.update(XDG_CACHE_HOME=str(tmp_path_factory.mktemp("cache")), OMP_NUM_THREADS="1")
     torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _logging_as_a_library():
+    """A command takes over the loggers; hand them back."""
+    yield
+    for name in ("cd_buffer_d2", "detectron2", "fvcore"):
+        logger = logging.getLogger(name)
+        for handler in logger.handlers:
+            handler.close()
+        logger.handlers, logger.propagate = [], True
 
 
 @pytest.fixture(scope="session")

@@ -1,11 +1,12 @@
 """Tiny detectors with random weights, and batches for them: milliseconds per step."""
 
+import json
 from pathlib import Path
 
 import torch
 from detectron2.modeling import build_model
 
-from cd_buffer_d2 import load_config
+from cd_buffer_d2 import METHOD_REGISTRY, load_config
 from cd_buffer_d2.config.loading import apply_overrides
 from cd_buffer_d2.data import load_dataset
 from cd_buffer_d2.engine.building import build_source_model
@@ -17,6 +18,7 @@ from cd_buffer_d2.methods.registry import resolve_method
 ROOT = Path(__file__).parents[1]
 SOURCE = "scenes_train+limit=8"
 FOG = "scenes_val+limit=12+fog=40"
+METHODS = sorted(name for name, _ in METHOD_REGISTRY)  # the shipped ones: no plugin is loaded yet
 
 
 def pairs(settings):
@@ -29,7 +31,8 @@ SHRINK = pairs(
         "MODEL.PIXEL_STD": [57.0, 57.0, 57.0],
         "MODEL.RESNETS.STEM_OUT_CHANNELS": 4,
         "MODEL.RESNETS.WIDTH_PER_GROUP": 2,
-        "MODEL.RESNETS.RES2_OUT_CHANNELS": 4,
+        # With very few channels, PyTorch crashes on the weight gradient of a strided 1x1 convolution.
+        "MODEL.RESNETS.RES2_OUT_CHANNELS": 16,
         "MODEL.SWIN.EMBED_DIM": 8,
         "MODEL.SWIN.DEPTHS": (2, 1, 1, 1),
         "MODEL.SWIN.NUM_HEADS": (1, 1, 1, 1),
@@ -101,6 +104,13 @@ def save_weights(variant, path):
 def online(cfg, dtype=torch.float32, source=SOURCE):
     """An OnlineDetector for TTA.METHOD, with its source statistics measured in memory."""
     model = build_source_model(cfg).to(dtype)
+    if dtype == torch.float64:
+        # Detectron2 makes the boxes float32 but not the scores, and its NMS wants one type.
+        predictor, inference = model.roi_heads.box_predictor, model.roi_heads.box_predictor.inference
+        predictor.inference = lambda outputs, boxes: inference([x.float() for x in outputs], boxes)
+        model.proposal_generator.rpn_head.register_forward_hook(
+            lambda _, __, outputs: [[level.float() for level in levels] for levels in outputs]
+        )
     method, resolved = resolve_method(cfg)
     probes = method.probes(resolved, model)
     statistics = measure(resolved, model, load_dataset(source), probes) if probes and source else {}
@@ -120,3 +130,17 @@ def assert_same_detections(first, second, tolerance=0.0):
         assert a.pred_classes.tolist() == b.pred_classes.tolist()
         torch.testing.assert_close(a.scores, b.scores, rtol=0, atol=tolerance)
         torch.testing.assert_close(a.pred_boxes.tensor, b.pred_boxes.tensor, rtol=0, atol=100 * tolerance)
+
+
+def command(name, cfg, folder, *arguments):
+    """The arguments of a `cd-buffer` command on this config, which is saved in `folder`."""
+    path = Path(folder, "tiny.yaml")
+    path.write_text(cfg.dump())
+    return [name, "--config-file", str(path), *map(str, arguments)]
+
+
+def detections_in(output_dir):
+    """The content of every coco_instances_results.json of a run, by its folder."""
+    files = sorted(Path(output_dir).rglob("coco_instances_results.json"))
+    assert files
+    return {file.parent.relative_to(output_dir).as_posix(): json.loads(file.read_text()) for file in files}

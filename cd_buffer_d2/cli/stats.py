@@ -21,4 +21,4 @@ def run(args: Namespace) -> None:
 def _measure(cfg: CfgNode, replace: bool) -> None:
     start_logging(None)
     if not statistics_for(cfg, build_source_model(cfg), load_source(cfg), replace):
-        print(f"{cfg.TTA.METHOD} needs no source statistics for this model.")
+        print("This method needs no source statistics for this model.")

@@ -46,10 +46,11 @@ def _add_source_keys(cfg: CN) -> None:
 
 
 def _add_run_keys(tta: CN) -> None:
-    # A name in METHOD_REGISTRY. Keys left at None take that method's defaults.
-    tta.METHOD = "cd_buffer"
+    # A name in METHOD_REGISTRY. None: cd_buffer, but cd_buffer_plus in the predictor.
+    tta.METHOD = None
     # Python files or modules to import first, which register methods of your own.
     tta.PLUGINS = ()
+    # The learning rate. This key and the next take the method's default when left at None.
     tta.LR = None
     # Stages to adapt, from 1 (res2) to 4 (res5). Empty: every stage of the backbone.
     tta.STAGES = None
@@ -128,4 +129,15 @@ def _add_cd_buffer_keys(tta: CN) -> None:
 
 
 def _add_plus_keys(tta: CN) -> None:
-    tta.PLUS = CN()
+    node = tta.PLUS = CN()
+    # The four corrections. TTA.STAGES limits the last; the stem always takes part.
+    node.TONE = True
+    node.REGIONS = True
+    node.SPECTRUM = True
+    node.CHANNELS = True
+    # Leave the model alone while the frames look like the source's.
+    node.GATE = True
+    # Standard errors of a difference from the source that are put down to chance. 0: correct in full.
+    node.CAUTION = 1.0
+    # The running statistics span about this many distinct frames.
+    node.WINDOW = 128

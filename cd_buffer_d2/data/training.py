@@ -28,7 +28,7 @@ class ObjectCrop(T.Augmentation):
         self.scales = scales
 
     def get_transform(self, image: np.ndarray, boxes: np.ndarray, classes: np.ndarray) -> T.Transform:
-        extent = np.array(image.shape[1::-1])
+        extent = np.array([image.shape[1], image.shape[0]])
         zoom = max(np.random.uniform(*self.scales), *(self.size / extent))
         window = (self.size / zoom).astype(int)
         if len(boxes) and np.random.random() > BACKGROUND_SHARE:
@@ -65,7 +65,7 @@ class TrainingMapper:
             for box, category in zip(clipped[visible].tolist(), sample.classes[visible], strict=True)
         ]
         instances = detection_utils.annotations_to_instances(annotations, (height, width))
-        return {"image": to_tensor(sample.image), "instances": instances}
+        return {"image": to_tensor(sample.image), "instances": instances, "height": height, "width": width}
 
     def _read(self, record: dict[str, Any]) -> np.ndarray:
         key = (record["dataset"], record["image_id"])

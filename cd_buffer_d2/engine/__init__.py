@@ -1,0 +1,1 @@
+"""Trainers, the predictor, and the adaptation step that they share."""

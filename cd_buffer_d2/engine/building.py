@@ -37,8 +37,8 @@ def check_settings(cfg: CfgNode) -> None:
     architecture, tta = cfg.MODEL.META_ARCHITECTURE, cfg.TTA
     if architecture not in (GeneralizedRCNN.__name__, CDBufferMeta.__name__) or cfg.MODEL.LOAD_PROPOSALS:
         raise UserError(
-            f"MODEL.META_ARCHITECTURE is {architecture}, but only a GeneralizedRCNN with its own RPN can adapt. "
-            "Use a Faster, Mask or Cascade R-CNN."
+            f"MODEL.META_ARCHITECTURE is {architecture}, but only a GeneralizedRCNN with its own RPN "
+            "can adapt. Use a Faster, Mask or Cascade R-CNN."
         )
     check_choice("TTA.PREDICT", tta.PREDICT, ["before", "after"])
     check_choice("TTA.PRECISION", tta.PRECISION, ["float32", "bfloat16", "float16"])

@@ -1,5 +1,6 @@
 """The datasets of a config, in the model's classes, and loaders over them."""
 
+import logging
 import signal
 from collections.abc import Sequence
 from typing import Any
@@ -10,9 +11,11 @@ from detectron2.data.build import trivial_batch_collator
 from detectron2.utils import comm
 from torch.utils.data import DataLoader
 
-from ..data import Dataset, load_dataset, match_classes
+from ..data import Dataset
 from ..data.stream import StreamMapper
 from ..errors import UserError
+
+logger = logging.getLogger(__name__)
 
 
 def seed_of(cfg: CfgNode) -> int:
@@ -20,29 +23,29 @@ def seed_of(cfg: CfgNode) -> int:
     return max(cfg.SEED, 0)
 
 
-def class_names(cfg: CfgNode, source: Dataset | None) -> list[str]:
-    """The model's classes: those the config names, else those of the source set."""
+def class_names(cfg: CfgNode, source: Dataset | None, targets: Sequence[Dataset] = ()) -> list[str]:
+    """The model's classes: those the config names, else the source set's, else a target's."""
+    count = cfg.MODEL.ROI_HEADS.NUM_CLASSES
+    named = [dataset for dataset in (source, *targets) if dataset is not None and dataset.class_names]
     if cfg.MODEL.CLASS_NAMES:
         names, origin = list(cfg.MODEL.CLASS_NAMES), "MODEL.CLASS_NAMES"
-    elif source is not None and source.labelled:
-        names, origin = list(source.class_names), f"the source set {source.name}"
+    elif named:
+        names, origin = list(named[0].class_names), f"the dataset {named[0].name}"
     else:
-        raise UserError(
-            "The model's class names are unknown. Give a labelled --source, "
-            "or name them in order: MODEL.CLASS_NAMES \"('car', 'person')\"."
-        )
-    count = cfg.MODEL.ROI_HEADS.NUM_CLASSES
+        return [f"class {index}" for index in range(count)]
     if len(names) != count:
         raise UserError(
             f"MODEL.ROI_HEADS.NUM_CLASSES is {count}, but {origin} has {len(names)} classes: "
-            f"{', '.join(names)}. Correct the count, or name the model's classes in MODEL.CLASS_NAMES "
-            "and map the others with DATASETS.CLASS_MAP."
+            f"{', '.join(names)}. Correct the count, or name the model's classes in order, as in "
+            "MODEL.CLASS_NAMES \"('car', 'person')\", and map the others with DATASETS.CLASS_MAP."
+        )
+    if not cfg.MODEL.CLASS_NAMES and named[0] is not source:
+        logger.warning(
+            "No source set names the model's classes, so they are taken to be the target's, in this order: "
+            "%s. If they are not, set MODEL.CLASS_NAMES.",
+            ", ".join(names),
         )
     return names
-
-
-def load_matched(cfg: CfgNode, spec: str, names: Sequence[str]) -> Dataset:
-    return match_classes(load_dataset(spec), list(names), cfg.DATASETS.CLASS_MAP)
 
 
 def stream_mapper(cfg: CfgNode, seed: int = 0) -> StreamMapper:

@@ -5,6 +5,7 @@ import hashlib
 import json
 import logging
 import os
+import shlex
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -29,10 +30,6 @@ from .datasets import batch_loader, class_names, own_share, split_into_batches
 logger = logging.getLogger(__name__)
 
 STATISTICS = TensorFormat("source statistics", version=1)
-_MEND = (
-    "Measure them again with `cd-buffer stats --replace --config-file CONFIG --source CLEAR "
-    "MODEL.WEIGHTS {weights} TTA.METHOD {method} TTA.STATS {path}`, or name a new file in TTA.STATS."
-)
 
 
 def load_source(cfg: CfgNode) -> Dataset | None:
@@ -49,11 +46,15 @@ def load_source(cfg: CfgNode) -> Dataset | None:
 
 
 def statistics_for(
-    cfg: CfgNode, model: CDBufferMeta, source: Dataset | None, replace: bool = False
+    cfg: CfgNode,
+    model: CDBufferMeta,
+    source: Dataset | None,
+    replace: bool = False,
+    also: Sequence[type[Probe]] = (),
 ) -> SourceStatistics:
-    """What TTA.METHOD needs. Whatever the file lacks is measured on `source` and added to it."""
+    """What TTA.METHOD needs, and `also`. Whatever the file lacks is measured on `source` and added."""
     method, cfg = resolve_method(cfg)
-    probes = method.probes(cfg, model)
+    probes = list(dict.fromkeys([*method.probes(cfg, model), *also]))
     if not probes or (source is None and not cfg.TTA.STATS and method.source_optional):
         return {}
     if source is None and not cfg.TTA.STATS:
@@ -67,9 +68,7 @@ def statistics_for(
     path = Path(cfg.TTA.STATS or _cache_path(header))
     tensors: dict[str, Tensor] = {}
     if (path.exists() and not replace) or source is None:
-        tensors, header = _open(
-            path, header, _MEND.format(weights=cfg.MODEL.WEIGHTS, method=method.name, path=path)
-        )
+        tensors, header = _open(path, header, _mend(cfg, path))
         logger.info("Source statistics of %s from %s", header["source"]["name"], path)
 
     labelled = _labelled(cfg, source) if source and any(probe.needs_labels for probe in probes) else None
@@ -146,6 +145,15 @@ def _open(path: Path, current: dict[str, Any], mend: str) -> tuple[dict[str, Ten
             f"{header['source']['images']} of them) than those of {current['source']['name']}. {mend}"
         )
     return tensors, header
+
+
+def _mend(cfg: CfgNode, path: Path) -> str:
+    source = cfg.DATASETS.TRAIN[0] if cfg.DATASETS.TRAIN else "CLEAR_IMAGES"
+    overrides = ["MODEL.WEIGHTS", cfg.MODEL.WEIGHTS, "TTA.METHOD", cfg.TTA.METHOD, "TTA.STATS", str(path)]
+    command = shlex.join(
+        ["cd-buffer", "stats", "--replace", "--config-file", "CONFIG", "--source", source, *overrides]
+    )
+    return f"Measure them again with `{command}` and your other overrides, or name a new file in TTA.STATS."
 
 
 def _labelled(cfg: CfgNode, source: Dataset) -> Dataset:

@@ -18,11 +18,11 @@ from detectron2.utils import comm
 from torch import nn
 
 from ..config.loading import check_choice
-from ..data import Dataset, load_dataset, read_frame
+from ..data import Dataset, load_dataset, match_classes, read_frame
 from ..data.training import ObjectCrop, TrainingMapper
 from ..errors import UserError
 from ..modeling.families import last_resnet_norms
-from .datasets import class_names, load_matched, stream_mapper
+from .datasets import class_names, stream_mapper
 from .evaluation import FreshCOCOEvaluator
 from .weights import StrictCheckpointer
 
@@ -112,7 +112,7 @@ class _TestMapper:
 def _dataset(cfg: CfgNode, spec: str) -> Dataset:
     names_from_source = not cfg.MODEL.CLASS_NAMES and cfg.DATASETS.TRAIN
     source = load_dataset(cfg.DATASETS.TRAIN[0]) if names_from_source else None
-    return load_matched(cfg, spec, class_names(cfg, source))
+    return match_classes(load_dataset(spec), class_names(cfg, source), cfg.DATASETS.CLASS_MAP)
 
 
 def _augmentations(cfg: CfgNode) -> list[T.Augmentation]:

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 from detectron2.config import CfgNode
 
-from ..data import Dataset
+from ..data import Dataset, load_dataset, match_classes
 from ..errors import UserError
-from .datasets import load_matched, seed_of, split_into_batches
+from .datasets import class_names, seed_of, split_into_batches
 
 
 @dataclass(frozen=True)
@@ -31,12 +31,16 @@ class Stream:
         return Path(self.method, self.name, f"round{self.round}" if self.round > 1 else "")
 
 
-def plan_streams(cfg: CfgNode, names: Sequence[str]) -> list[Stream]:
-    """The streams of TTA.METHOD, then those of the unadapted model. `names` are the model's classes."""
+def plan_streams(cfg: CfgNode, source: Dataset | None) -> list[Stream]:
+    """The streams of TTA.METHOD, then those of the unadapted model."""
     tta = cfg.TTA
     if not cfg.DATASETS.TEST:
         raise UserError("There is nothing to adapt to. Give --target, or set DATASETS.TEST.")
-    datasets = {spec: load_matched(cfg, spec, names) for spec in (*cfg.DATASETS.TEST, tta.CLEAR_SET) if spec}
+    loaded = {spec: load_dataset(spec) for spec in (*cfg.DATASETS.TEST, tta.CLEAR_SET) if spec}
+    names = class_names(cfg, source, targets=list(loaded.values()))
+    datasets = {
+        spec: match_classes(dataset, names, cfg.DATASETS.CLASS_MAP) for spec, dataset in loaded.items()
+    }
     titles = _numbered([datasets[spec].name for spec in cfg.DATASETS.TEST])
 
     def stream(spec: str, name: str, round_: int) -> Stream:

@@ -11,8 +11,9 @@ from detectron2.engine import HookBase, TrainerBase
 from detectron2.structures import Instances
 from detectron2.utils import comm
 
+from ..methods.registry import resolve_method
 from .building import build_source_model, fingerprint
-from .datasets import batch_loader, class_names, own_share, seed_of
+from .datasets import batch_loader, own_share, seed_of
 from .hooks import Checkpointing, MetricWriting, ProgressBar, Scoring
 from .online_detector import Inputs, OnlineDetector
 from .runtime import record_run
@@ -28,12 +29,12 @@ class TTATrainer(TrainerBase):
 
     def __init__(self, cfg: CfgNode, resume: bool = False) -> None:
         super().__init__()
-        self.cfg = cfg
+        self.cfg = cfg = resolve_method(cfg)[1]
         self.checkpointing = Checkpointing(cfg, resume)
         self.model = build_source_model(cfg)
         self.fingerprint = fingerprint(cfg, self.model)
         source = load_source(cfg)
-        plan = plan_streams(cfg, class_names(cfg, source))
+        plan = plan_streams(cfg, source)
         self.steps = [(stream, index) for stream in plan for index in range(len(stream.batches))]
         self.statistics = statistics_for(cfg, self.model, source)
         self.detector = OnlineDetector(cfg, self.model, self.statistics)
@@ -49,7 +50,7 @@ class TTATrainer(TrainerBase):
 
     def train(self) -> list[dict[str, Any]]:
         if self.start_iter == 0:
-            record_run(self.detector.cfg)
+            record_run(self.cfg)
         super().train(self.start_iter, len(self.steps))
         return self.rows
 

@@ -49,6 +49,10 @@ class Method(nn.Module):
     def layout(self) -> Layout:
         return self.model.layout
 
+    def generator(self) -> torch.Generator:
+        """Random numbers seeded by the step, so that a resumed run and every process draw the same."""
+        return torch.Generator().manual_seed(max(self.cfg.SEED, 0) * 1_000_003 + self.updates)
+
     @classmethod
     def probes(cls, cfg: CfgNode, model: CDBufferMeta) -> list[type[Probe]]:
         """What to measure on the source set; the results arrive in `source`. Refuse a model here."""

@@ -113,9 +113,7 @@ class CDBuffer(Method):
 
     def after_update(self) -> None:
         if self.options.SUBTRACTIVE:
-            # Seeded by the step, so that a resumed run and every process draw the same.
-            generator = torch.Generator().manual_seed(max(self.cfg.SEED, 0) * 1_000_003 + self.updates)
-            self.scores.reactivate(self.options.REACTIVATION, generator)
+            self.scores.reactivate(self.options.REACTIVATION, self.generator())
 
     def metrics(self) -> dict[str, Tensor]:
         def mean_over(sites: list[NormSite]) -> Tensor:

@@ -34,10 +34,10 @@ def resolve_method(cfg: CfgNode) -> tuple[type[Method], CfgNode]:
     """The class that TTA.METHOD names, and a frozen copy of the config with its defaults filled in."""
     for plugin in cfg.TTA.PLUGINS:
         _import_plugin(plugin)
-    method = METHOD_REGISTRY.get(cfg.TTA.METHOD)
+    method = METHOD_REGISTRY.get(cfg.TTA.METHOD or "cd_buffer")
     cfg = cfg.clone()
     cfg.defrost()
-    for key, value in {**Method.defaults, **method.defaults}.items():
+    for key, value in {"METHOD": method.name, **Method.defaults, **method.defaults}.items():
         if cfg.TTA[key] is None:
             cfg.TTA[key] = value
     cfg.freeze()

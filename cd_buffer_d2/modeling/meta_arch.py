@@ -47,7 +47,7 @@ class CDBufferMeta(GeneralizedRCNN):
         precision: torch.dtype = torch.float32,
         head_gradients: bool = False,
     ) -> ForwardPass:
-        """Detect objects. The caller's gradient mode holds for the backbone, and for the RoI heads if asked."""
+        """Detect objects. The caller's gradient mode holds in the backbone and, if asked, the RoI heads."""
         images = self._batch(inputs, sizes)
         reduced = precision != torch.float32
         with torch.autocast(self.device.type if reduced else "cpu", precision if reduced else None, reduced):

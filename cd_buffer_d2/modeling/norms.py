@@ -26,6 +26,8 @@ class AdaptableNorm(nn.Module):
         self.mask: Tensor | None = None
         # Maps the (N, C, H, W) input to the (C,) mean and variance to use instead of BN's stored ones.
         self.moments: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
+        # A (C,) gain and offset for the input. BN folds them into its own arithmetic.
+        self.recalibration: tuple[Tensor, Tensor] | None = None
 
     def affine(self) -> tuple[Tensor, Tensor]:
         if self.mask is None:
@@ -57,6 +59,10 @@ class AdaptableBatchNorm(AdaptableNorm):
 
     def forward(self, x: Tensor) -> Tensor:
         weight, bias = self.affine()
+        if self.recalibration is not None:
+            gain, offset = self.recalibration
+            mean = (self.running_mean - offset) / gain
+            return F.batch_norm(x, mean, self.running_var, weight * gain, bias, eps=self.eps)
         if self.moments is not None:
             # batch_norm has no gradient for its statistics, so the new ones go into gamma and beta.
             mean, variance = self.moments(x)
@@ -74,6 +80,9 @@ class AdaptableLayerNorm(AdaptableNorm):
         self.grid = grid
 
     def forward(self, x: Tensor) -> Tensor:
+        if self.recalibration is not None:
+            gain, offset = self.recalibration
+            x = torch.addcmul(offset, x, gain)
         return F.layer_norm(x, self.weight.shape, *self.affine(), eps=self.eps)
 
     def to_map(self, x: Tensor) -> Tensor:

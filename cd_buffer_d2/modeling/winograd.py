@@ -6,7 +6,7 @@ Shapes: P is the number of 4x4 output tiles; each has 36 transformed components.
 """
 
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 
 import torch
 from torch import Tensor
@@ -62,16 +62,17 @@ def gradients(gradient: Tensor, x: Tensor, kernel: Tensor, for_input: bool) -> t
 
 @cache
 def _matrices(dtype: torch.dtype) -> tuple[Tensor, ...]:
-    """The transforms of flattened tiles: (36, 36), (36, 9) and (16, 36)."""
-    rows = [torch.tensor(matrix, dtype=torch.float64) for matrix in (_INPUT, _KERNEL_TIMES_24, _OUTPUT)]
-    rows[1] /= 24
-    return tuple(torch.kron(matrix, matrix).to(dtype) for matrix in rows)
+    """The transforms along one axis: (6, 6), (6, 3) and (4, 6)."""
+    tensor = partial(torch.tensor, dtype=dtype, device="cpu")
+    return tensor(_INPUT), tensor(_KERNEL_TIMES_24) / 24, tensor(_OUTPUT)
 
 
 def _transform(matrix: Tensor, tiles: Tensor) -> Tensor:
-    """Multiply the leading tile axes by `matrix`; the result is (components, P or C, C)."""
-    flat = tiles.reshape(matrix.shape[1], -1).contiguous()
-    return torch.mm(matrix, flat).view(len(matrix), -1, tiles.shape[-1])
+    """Apply `matrix` along both leading tile axes; the result is (components, P or C, C)."""
+    outputs, inputs = matrix.shape
+    rows = torch.mm(matrix, tiles.contiguous().view(inputs, -1))
+    both = torch.bmm(matrix.expand(outputs, -1, -1), rows.view(outputs, inputs, -1))
+    return both.view(outputs**2, -1, tiles.shape[-1])
 
 
 def _groups(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:

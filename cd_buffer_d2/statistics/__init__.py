@@ -1,1 +1,10 @@
-"""Feature statistics: of a batch, of the source set, and the distances between the two."""
+"""Feature statistics: of a batch, of the source set, and the distances between the two.
+
+The names here are public, for methods of your own.
+"""
+
+from .alignment import SourceMaps
+from .moments import channel_moments
+from .probes import NormInputs, Probe
+
+__all__ = ["NormInputs", "Probe", "SourceMaps", "channel_moments"]

@@ -2,7 +2,6 @@ from functools import cache
 
 import pytest
 import torch
-from torchvision.ops import boxes
 
 import tiny
 from baselines import literal
@@ -46,10 +45,3 @@ def online(tiny_config, clear, tmp_path_factory):
         return tiny.online(tiny_config(*settings, variant=variant), torch.float64, literal.SOURCE)
 
     return make
-
-
-@pytest.fixture(autouse=True)
-def _nms_in_float64(monkeypatch):
-    """Detectron2 makes the boxes float32 but not the scores, and torchvision wants one type."""
-    nms = boxes.nms
-    monkeypatch.setattr(boxes, "nms", lambda found, scores, threshold: nms(found, scores.float(), threshold))

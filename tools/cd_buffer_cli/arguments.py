@@ -84,6 +84,9 @@ def build_parser() -> ArgumentParser:
         help="a method to time, with overrides of its own; repeatable (default: TTA.METHOD)",
     )
     speed.add_argument("--steps", type=_positive, default=6, help="timed batches per method (default: 6)")
+    speed.add_argument(
+        "--floor", action="store_true", help="also time CD-Buffer's convolutions and heads alone"
+    )
     speed.add_argument("--no-memory", action="store_true", help="do not measure the peak memory")
     _add_overrides(speed)
 

@@ -1,9 +1,8 @@
 """Saves a run now and then and at Ctrl-C, and restores it for --resume."""
 
 import json
-import signal
-import threading
 import time
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from ...config.loading import config_items
 from ...errors import UserError
 from ...tensor_files import TensorFormat, prefixed, under
 from ..building import differing_keys
+from ..interrupts import deferred_interrupt
 from ..stream_log import StreamLog
 
 RUN_STATE = TensorFormat("run state", version=1)
@@ -28,11 +28,12 @@ class Checkpointing(HookBase):
     def __init__(self, cfg: CfgNode, resume: bool) -> None:
         self.path = Path(cfg.OUTPUT_DIR, STATE_FILE)
         self.period = cfg.TTA.SAVE_PERIOD
-        self.interrupted = False
+        self._cleanup = ExitStack()
         earlier = [name for name in _EARLIER_RESULTS if Path(cfg.OUTPUT_DIR, name).exists()]
         if earlier and not resume:
             raise UserError(
-                f"{cfg.OUTPUT_DIR} holds an earlier run ({earlier[0]}). Add --resume, or give another OUTPUT_DIR."
+                f"{cfg.OUTPUT_DIR} holds an earlier run ({earlier[0]}). "
+                "Add --resume, or give another OUTPUT_DIR."
             )
         if "results.json" in earlier and STATE_FILE not in earlier:
             raise UserError(
@@ -56,18 +57,14 @@ class Checkpointing(HookBase):
         comm.synchronize()  # every process has looked at the folder before the first one writes to it
 
     def before_train(self) -> None:
-        self._can_catch = threading.current_thread() is threading.main_thread()
-        if self._can_catch:
-            self._earlier_handler = signal.signal(
-                signal.SIGINT, lambda *_: setattr(self, "interrupted", True)
-            )
+        self.interrupted = self._cleanup.enter_context(deferred_interrupt())
         self._saved_at = time.monotonic()
         if self.trainer.start_iter == 0:
             self._save(0)
 
     def after_step(self) -> None:
         trainer = self.trainer
-        interrupted = any(comm.all_gather(self.interrupted))
+        interrupted = any(comm.all_gather(self.interrupted.is_set()))
         stream_ended = trainer.batch_index + 1 == len(trainer.stream.batches)
         if interrupted or stream_ended or time.monotonic() - self._saved_at >= self.period:
             self._save(trainer.iter + 1)
@@ -75,8 +72,7 @@ class Checkpointing(HookBase):
             raise KeyboardInterrupt("The run is saved; add --resume to continue it.")
 
     def after_train(self) -> None:
-        if getattr(self, "_can_catch", False):
-            signal.signal(signal.SIGINT, self._earlier_handler)
+        self._cleanup.close()
 
     def _save(self, next_step: int) -> None:
         if not comm.is_main_process():

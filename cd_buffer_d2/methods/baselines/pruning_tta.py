@@ -94,9 +94,7 @@ class PruningTTA(Method):
         return {"pruned_share": self.pruned_share, "weak_share": self.weak.float().mean()}
 
     def after_update(self) -> None:
-        # Seeded by the step, so that a resumed run and every process draw the same.
-        generator = torch.Generator().manual_seed(max(self.cfg.SEED, 0) * 1_000_003 + self.updates)
-        drawn = torch.rand(len(self.pruned), generator=generator) < self.options.REACTIVATION
+        drawn = torch.rand(len(self.pruned), generator=self.generator()) < self.options.REACTIVATION
         revived = drawn.to(self.pruned.device, non_blocking=True) & self.pruned & self.at_limit
         gammas = torch.where(revived, self.source_gammas, self._gammas())
         for site, gamma in zip(self.sites, self._split(gammas), strict=True):

@@ -1,0 +1,64 @@
+"""`cd-buffer demo`: the whole job on synthetic streets, with no download."""
+
+import logging
+from argparse import Namespace
+from itertools import count
+from pathlib import Path
+
+from detectron2.utils.env import seed_all_rng
+
+from ..config import load_config
+from ..data import load_dataset
+from ..engine.runtime import record_run, reuse_freed_memory, start_logging
+from ..engine.source_trainer import SourceTrainer
+from ..engine.tta_trainer import TTATrainer
+from ..errors import UserError
+from ..reporting.pictures import write_comparison
+from ..results import Row, comparison_table
+
+_CLOSING = """
+The data is synthetic, and so is the fog. Pictures: {picture}
+For real data, run:
+
+    cd-buffer adapt --config-file CONFIG.yaml --source CLEAR --target FOGGY MODEL.WEIGHTS model.pth"""
+
+
+def run(args: Namespace) -> None:
+    output = _new_folder(args.output)
+    weights = output / "source/model_final.pth"
+    training = load_config("demo_src", [*args.opts, "DATASETS.TEST", (), "OUTPUT_DIR", weights.parent])
+    reuse_freed_memory()
+
+    print("Training a tiny detector on synthetic streets in clear weather.")
+    start_logging(training.OUTPUT_DIR, _is_progress)
+    seed_all_rng(training.SEED)
+    record_run(training)
+    SourceTrainer(training).train()
+
+    print("\nAdapting it to fog, with no labels.")
+    rows: list[Row] = []
+    for method, compare in (("cd_buffer", True), ("cd_buffer_plus", False)):
+        files = ["MODEL.WEIGHTS", weights, "TTA.STATS", output / "statistics.safetensors"]
+        choice = ["TTA.METHOD", method, "TTA.COMPARE", compare, "OUTPUT_DIR", output / method]
+        start_logging(output / method, _is_progress)
+        rows += TTATrainer(load_config("demo_fog", [*args.opts, *files, *choice])).train()
+
+    adapted, unadapted = (
+        output / "cd_buffer" / row["folder"] / "coco_instances_results.json" for row in rows[:2]
+    )
+    picture = output / "before_after.jpg"
+    write_comparison(picture, load_dataset(rows[0]["spec"]), unadapted, adapted)
+    print(f"\n{comparison_table(rows)}\n{_CLOSING.format(picture=picture)}")
+
+
+def _new_folder(chosen: str | None) -> Path:
+    if chosen is None:
+        folders = (Path("output", "demo" if number == 1 else f"demo-{number}") for number in count(1))
+        return next(folder for folder in folders if not folder.exists())
+    if Path(chosen).exists() and any(Path(chosen).iterdir()):
+        raise UserError(f"{chosen} is not empty. Give a new folder as --output.")
+    return Path(chosen)
+
+
+def _is_progress(record: logging.LogRecord) -> bool:
+    return record.name == "detectron2.utils.events"

@@ -1,0 +1,84 @@
+"""Frames from an image, a folder, a video or a camera, one at a time; and back into images or a video."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from ..errors import UserError
+from ..files import atomic_path
+from .images import UnreadableImage, list_images, read_image, write_image
+
+_DEFAULT_RATE = 25.0  # for a camera that does not tell its own
+
+
+@dataclass(frozen=True)
+class Footage:
+    frames: Iterator[tuple[str, np.ndarray | UnreadableImage]]  # each with its name
+    length: int | None  # unknown for a camera
+    rate: float | None  # frames per second; None for still images
+
+
+def open_footage(name: str) -> Footage:
+    path = Path(name)
+    if path.is_dir():
+        files = list_images(path)
+        if not files:
+            raise UserError(f"There are no images in {path}. Give the folder that holds them.")
+        return Footage(_stills(path, files), len(files), None)
+    if path.is_file() and cv2.haveImageReader(name):
+        return Footage(_stills(path.parent, [path]), 1, None)
+    if not path.is_file() and not name.isdigit():
+        raise UserError(f"There is no file or folder {name}. Give one, or a camera's number.")
+    capture = cv2.VideoCapture(name) if path.is_file() else cv2.VideoCapture(int(name))
+    if not capture.isOpened():
+        if path.is_file():
+            raise UserError(f"{name} is neither an image nor a video that OpenCV reads. Convert it to MP4.")
+        raise UserError(f"Camera {name} does not open. Check that it is connected, and not in use.")
+    length, rate = int(capture.get(cv2.CAP_PROP_FRAME_COUNT)), capture.get(cv2.CAP_PROP_FPS)
+    return Footage(_moving(capture), length if length > 0 else None, rate if rate > 0 else _DEFAULT_RATE)
+
+
+@contextmanager
+def footage_writer(folder: Path, rate: float | None) -> Iterator[Callable[[str, np.ndarray], None]]:
+    """Yields `write(name, frame)`, into folder/images/ or, given a rate, into folder/video.mp4."""
+    with ExitStack() as stack:
+        video = cv2.VideoWriter()
+
+        def write(name: str, frame: np.ndarray) -> None:
+            if rate is None:
+                # a.png and a.jpg must not become one file.
+                write_image(folder / "images" / (name if name.endswith(".jpg") else f"{name}.jpg"), frame)
+                return
+            if not video.isOpened():
+                scratch = stack.enter_context(atomic_path(folder / "video.mp4"))
+                stack.callback(video.release)
+                if not video.open(str(scratch), cv2.VideoWriter.fourcc(*"mp4v"), rate, frame.shape[1::-1]):
+                    raise UserError(f"OpenCV cannot write {folder / 'video.mp4'}. Is the folder writable?")
+            video.write(frame)
+
+        yield write
+
+
+def _stills(root: Path, files: list[Path]) -> Iterator[tuple[str, np.ndarray | UnreadableImage]]:
+    for file in files:
+        name = file.relative_to(root).as_posix()
+        try:
+            yield name, read_image(file)
+        except UnreadableImage as error:
+            yield name, error
+
+
+def _moving(capture: cv2.VideoCapture) -> Iterator[tuple[str, np.ndarray]]:
+    try:
+        for index in count():
+            found, frame = capture.read()
+            if not found:
+                return
+            yield str(index), frame
+    finally:
+        capture.release()

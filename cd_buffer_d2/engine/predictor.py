@@ -1,0 +1,135 @@
+"""A predictor that adapts to the frames it is given."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, overload
+
+import numpy as np
+import torch
+from detectron2.config import CfgNode
+from detectron2.data import MetadataCatalog
+from detectron2.structures import Instances
+
+from ..config import add_cd_buffer_config, load_config
+from ..errors import UserError
+from ..tensor_files import TensorFormat
+from .building import build_source_model, differing_keys, fingerprint
+from .datasets import class_names, stream_mapper
+from .online_detector import OnlineDetector
+from .runtime import check_device
+from .source_statistics import load_source, statistics_for
+
+ADAPTED_STATE = TensorFormat("adapted state", version=1)
+
+
+class AdaptivePredictor:
+    """Like Detectron2's DefaultPredictor, but every call also adapts the model.
+
+    Args:
+        cfg: a Detectron2 config, its path, or the name of a shipped one. It is not changed.
+        weights: the checkpoint, if not MODEL.WEIGHTS.
+        source: clear-weather images, as a folder or a dataset name; about 50 are enough, without labels.
+            With neither this nor TTA.STATS, cd_buffer_plus goes by the checkpoint's BN statistics.
+        method: if not given here or in TTA.METHOD, "cd_buffer_plus".
+    """
+
+    def __init__(
+        self,
+        cfg: CfgNode | str | Path,
+        weights: str | Path | None = None,
+        *,
+        source: str | Path | None = None,
+        method: str | None = None,
+    ) -> None:
+        cfg = cfg.clone() if isinstance(cfg, CfgNode) else load_config(cfg)
+        cfg.defrost()
+        if "TTA" not in cfg:
+            add_cd_buffer_config(cfg)
+        cfg.MODEL.WEIGHTS = str(weights or cfg.MODEL.WEIGHTS)
+        cfg.TTA.METHOD = method or cfg.TTA.METHOD or "cd_buffer_plus"
+        cfg.MODEL.CLASS_NAMES = cfg.MODEL.CLASS_NAMES or _registered_classes(cfg)
+        cfg.DATASETS.TRAIN = () if source is None else (str(source),)
+        check_device(cfg)
+
+        with torch.inference_mode(False):  # the caller's mode would make the tensors untrainable
+            model = build_source_model(cfg)
+            clear = load_source(cfg)
+            self.class_names: list[str] = class_names(cfg, clear)
+            self._identity = fingerprint(cfg, model) | {"TTA.METHOD": cfg.TTA.METHOD}
+            self._detector = OnlineDetector(cfg, model, statistics_for(cfg, model, clear))
+        self._mapper = stream_mapper(cfg)
+        self._frozen = False
+        self._shift: float | None = None
+
+    @overload
+    def __call__(self, frames: np.ndarray) -> Instances: ...
+    @overload
+    def __call__(self, frames: list[np.ndarray] | tuple[np.ndarray, ...]) -> list[Instances]: ...
+
+    def __call__(self, frames: np.ndarray | Sequence[np.ndarray]) -> Instances | list[Instances]:
+        """Detections for a frame, (H, W, 3) BGR uint8 as OpenCV reads it, or for a list as one batch."""
+        if not isinstance(frames, list | tuple):
+            return self([frames])[0]  # type: ignore[list-item]
+        detect = self._detector.predict if self._frozen else self._detector.step
+        with torch.inference_mode(False):
+            found = detect([self._mapper.prepare(_checked(frame)) for frame in frames]) if frames else []
+        self._shift = self._detector.metrics.get("shift", self._shift)
+        return found
+
+    @property
+    def shift(self) -> float | None:
+        """How far recent frames are from the source; None if the method has not measured it.
+
+        For cd_buffer_plus, under 1 is clear weather. For cd_buffer it is the mean discrepancy.
+        """
+        return self._shift
+
+    def freeze(self, frozen: bool = True) -> None:
+        """Keep what has been learnt and learn no more; `freeze(False)` goes on."""
+        self._frozen = frozen
+
+    def reset(self) -> None:
+        """Forget all adaptation."""
+        with torch.inference_mode(False):
+            self._detector.reset()
+        self._shift = None
+
+    def save(self, path: str | Path) -> None:
+        """Store the adapted state. The checkpoint and the source statistics are not part of it."""
+        tensors, values = self._detector.state()
+        ADAPTED_STATE.save(path, tensors, {"model": self._identity, "values": values, "shift": self._shift})
+
+    def load(self, path: str | Path) -> None:
+        """Continue from a saved state. A file that does not fit is refused, and changes nothing."""
+        mend = "Use the settings that it was saved with, or adapt afresh without it."
+        tensors, header = ADAPTED_STATE.load(path, mend)
+        if keys := differing_keys(header["model"], self._identity):
+            raise UserError(f"{path} was saved with other {keys}. {mend}")
+        if _shapes(tensors) != _shapes(self._detector.state()[0]):
+            raise UserError(f"{path} was saved with other TTA settings or another source. {mend}")
+        with torch.inference_mode(False):
+            self._detector.load_state(tensors, header["values"])
+        self._detector.metrics = {}
+        self._shift = header["shift"]
+
+
+def _shapes(tensors: dict[str, torch.Tensor]) -> dict[str, torch.Size]:
+    """A fresh optimizer has no tensors yet, so its are left out."""
+    return {name: value.shape for name, value in tensors.items() if not name.startswith("optimizer/")}
+
+
+def _registered_classes(cfg: CfgNode) -> tuple[str, ...]:
+    """Detectron2 knows the classes of its own datasets, such as COCO, without their files."""
+    known = [name for name in cfg.DATASETS.TRAIN if name in MetadataCatalog]
+    names = tuple(MetadataCatalog.get(known[0]).get("thing_classes", ())) if known else ()
+    return names if len(names) == cfg.MODEL.ROI_HEADS.NUM_CLASSES else ()
+
+
+def _checked(frame: Any) -> np.ndarray:
+    if not isinstance(frame, np.ndarray):
+        raise UserError(
+            f"A frame must be an array, not {type(frame).__name__}. Did cv2.imread find its file?"
+        )
+    if frame.dtype != np.uint8 or frame.ndim != 3 or frame.shape[2] != 3 or not frame.size:
+        raise UserError(f"A frame must be (H, W, 3) BGR uint8, not {frame.shape} {frame.dtype}. Convert it.")
+    return frame

@@ -1,0 +1,53 @@
+"""The closed-form correction of one norm layer's input."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor, nn
+
+from ...modeling import ImageSizes, NormSite
+from ...statistics.moments import channel_moments
+from .evidence import Evidence
+
+# Without clear frames: how a frame's mean (as a share of the variance) and log variance are taken to vary.
+ASSUMED_MEAN_SPREAD = 0.05
+ASSUMED_LOG_VARIANCE_SPREAD = 0.1
+
+
+class ChannelCorrection(nn.Module):
+    """Restores each channel's source mean and variance, which minimises eq. 13 per channel."""
+
+    moments: Tensor  # (2, C): the running mean of x - source mean, and of its square
+
+    def __init__(self, site: NormSite, clear: Mapping[str, Tensor]) -> None:
+        super().__init__()
+        self.eps = site.norm.eps
+        if clear:
+            mean = clear[f"{site.name}/mean/mean"]
+            variance = (clear[f"{site.name}/square/mean"] - mean**2).clamp(min=0)
+            spreads = [clear[f"{site.name}/{key}/spread"] for key in ("mean", "log_variance")]
+        else:
+            mean, variance = site.norm.get_buffer("running_mean"), site.norm.get_buffer("running_var")
+            spreads = [variance * ASSUMED_MEAN_SPREAD, torch.full_like(mean, ASSUMED_LOG_VARIANCE_SPREAD)]
+        self.source_mean, self.source_variance = mean.to(site.norm.weight), variance.to(site.norm.weight)
+        self.spreads = torch.stack(spreads).to(site.norm.weight)
+        self.register_buffer("moments", torch.zeros(2, site.channels))
+
+    def learn(self, x: Tensor, sizes: ImageSizes, rate: float) -> None:
+        offset, variance, _ = channel_moments(x, sizes, self.source_mean)
+        self.moments.lerp_(torch.stack([offset, variance.addcmul_(offset, offset)]), rate)
+
+    def differences(self) -> Tensor:
+        """(2, C): the mean's difference from the source, and the log variance's."""
+        offset, square = self.moments
+        variance = (square - offset**2).clamp(min=0)
+        return torch.stack([offset, torch.log((variance + self.eps) / (self.source_variance + self.eps))])
+
+    def distance(self) -> Tensor:
+        """The size of the differences, where 1 is twice a clear frame's."""
+        return (self.differences().square() / self.spreads.clamp(min=1e-12)).mean().sqrt() / 2
+
+    def gain_and_offset(self, evidence: Evidence) -> tuple[Tensor, Tensor]:
+        move, log_ratio = evidence.significant(self.differences(), self.spreads)
+        gain = torch.exp(-log_ratio / 2)
+        return gain, (self.source_mean + self.moments[0]) * (1 - gain) - move

@@ -1,0 +1,112 @@
+"""Corrects the brightness and contrast of frames, each (3, H, W) in 0 to 255."""
+
+from collections.abc import Mapping
+from itertools import compress
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from ...statistics.frames import local_mean, thumbnail, tone_shares
+from .evidence import Evidence
+
+MAX_GAIN = 30.0
+# The regions' discrepancy, beyond chance, that a tone curve may leave. Under a veil it is put down to
+# the veil; otherwise it must be more than another road's layout can cause.
+VEILED_LIMIT, UNVEILED_LIMIT = 0.08, 2.0
+_TABLE_STEPS = 4  # entries of a tone table per grey level
+
+
+class ToneCurve(nn.Module):
+    """Restores each colour's histogram with one curve for the whole frame: darkness, exposure, casts."""
+
+    shares: Tensor  # (3, bins): the running share of pixels up to each level
+
+    def __init__(self, clear: Mapping[str, Tensor], like: Tensor) -> None:
+        super().__init__()
+        self.source_shares, self.spread = clear["tone/mean"].to(like), clear["tone/spread"].to(like)
+        self.register_buffer("shares", torch.zeros(self.source_shares.shape))
+
+    def learn(self, frames: list[Tensor], evidence: Evidence) -> None:
+        evidence.update(self.shares, [tone_shares(frame) for frame in frames])
+
+    def is_veiled(self) -> Tensor:
+        """Whether stray light, as from fog, has lifted most of the source's darkest tenth of the pixels."""
+        level = (self.source_shares < 0.1).sum(1, keepdim=True).clamp(max=self.shares.shape[1] - 1)
+        return self.shares.gather(1, level).sum() < self.source_shares.gather(1, level).sum() / 3
+
+    def correct(self, frames: list[Tensor], evidence: Evidence) -> list[Tensor]:
+        shares = self.source_shares + evidence.significant(self.shares - self.source_shares, self.spread)
+        # A level goes to the source's level of the same share: count the source bins that it fills.
+        source = F.pad(self.source_shares, (1, 0))[:, None]
+        filled = ((shares[:, :, None] - source[..., :-1]) / (source.diff() + 1e-6)).clamp(0, 1)
+        curve = F.pad(256 * filled.mean(2), (1, 0))
+        table = F.interpolate(curve[None], 256 * _TABLE_STEPS + 1, mode="linear", align_corners=True)[0]
+        levels = (frame.flatten(1).nan_to_num().clamp_(0, 256).mul_(_TABLE_STEPS).long() for frame in frames)
+        return [table.gather(1, level).view(frame.shape) for level, frame in zip(levels, frames, strict=True)]
+
+
+class RegionMap(nn.Module):
+    """Restores the source's mean and variance at each place of the frame: fog, spray, glare."""
+
+    moments: Tensor  # (2, 3, h, w): the running mean of the thumbnails, and of their squares
+
+    def __init__(self, clear: Mapping[str, Tensor], like: Tensor) -> None:
+        super().__init__()
+        self.source_mean = local_mean(clear["thumbnail/mean"].to(like))
+        self.source_variance = local_mean(clear["thumbnail/spread"].to(like))
+        self.grid = (self.source_mean.shape[1], self.source_mean.shape[2])
+        self.register_buffer("moments", torch.zeros(2, *self.source_mean.shape))
+
+    def learn(self, thumbnails: list[Tensor], evidence: Evidence) -> None:
+        evidence.update(self.moments, [torch.stack([small, small * small]) for small in thumbnails])
+
+    def log_variance_ratio(self, count: float) -> Tensor:
+        """Source over target, (3, h, w), from two frames or more."""
+        mean, square = self.moments
+        variance = local_mean((square - mean**2).clamp(min=0)) * count / (count - 1)
+        return torch.log((self.source_variance + 1) / (variance + 1))
+
+    def correct(self, frames: list[Tensor], evidence: Evidence) -> list[Tensor]:
+        mean, count = local_mean(self.moments[0]), evidence.count
+        gain = torch.ones_like(mean)
+        if count > 1:
+            # The logarithm of a normal sample's variance varies by 2 / (n - 1).
+            log_ratio = evidence.significant(self.log_variance_ratio(count), 2 * count / (count - 1))
+            gain = torch.exp(log_ratio / 2).clamp(1 / MAX_GAIN, MAX_GAIN)
+        offset = mean * (1 - gain) + evidence.significant(self.source_mean - mean, self.source_variance)
+        maps = {
+            size: F.interpolate(torch.stack([offset, gain]), size, mode="bilinear")
+            for size in {frame.shape[1:] for frame in frames}
+        }
+        return [torch.addcmul(maps[frame.shape[1:]][0], frame, maps[frame.shape[1:]][1]) for frame in frames]
+
+
+class LightCorrection(nn.Module):
+    """Uses the tone curve if it explains the shift everywhere, and otherwise the region map.
+
+    They do not stack: a curve distorts fog, whose density varies, and a map cannot bend tones.
+    """
+
+    def __init__(self, clear: Mapping[str, Tensor], like: Tensor, tone: bool, regions: bool) -> None:
+        super().__init__()
+        self.allows_tone, self.allows_regions = tone, regions
+        self.tone = ToneCurve(clear, like)
+        self.regions = RegionMap(clear, like)
+        self.regions_after_tone = RegionMap(clear, like)
+
+    def forward(self, frames: list[Tensor], is_news: list[bool], evidence: Evidence) -> list[Tensor]:
+        news = list(compress(frames, is_news))
+        thumbnails = [thumbnail(frame, self.regions.grid) for frame in news]
+        self.tone.learn(news, evidence)
+        self.regions.learn(thumbnails, evidence)
+        self.regions_after_tone.learn(self.tone.correct(thumbnails, evidence), evidence)
+        by_region = self.allows_regions and (not self.allows_tone or self.varies_by_region(evidence.count))
+        return (self.regions if by_region else self.tone).correct(frames, evidence)
+
+    def varies_by_region(self, count: float) -> bool:
+        if count < 3:
+            return False
+        unexplained = self.regions_after_tone.log_variance_ratio(count).square().mean()
+        chance = 4 / (count - 2)  # a little above what clear frames give
+        return bool(unexplained > chance + torch.where(self.tone.is_veiled(), VEILED_LIMIT, UNVEILED_LIMIT))

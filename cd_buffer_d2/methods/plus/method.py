@@ -1,0 +1,114 @@
+"""Ties the tracker and the corrections to the detector."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from detectron2.config import CfgNode
+from detectron2.utils import comm
+from torch import Tensor, nn
+
+from ...config.loading import check_range
+from ...errors import UserError
+from ...modeling import CDBufferMeta, ImageSizes, NormSite
+from ...statistics.clear_frames import ClearFrames
+from ...statistics.frames import signature_and_structure
+from ...statistics.probes import Probe
+from ..base import Method
+from ..registry import METHOD_REGISTRY
+from .channels import ChannelCorrection
+from .evidence import Evidence
+from .light import LightCorrection
+from .spectrum import SpectrumCorrection
+from .tracker import WeatherTracker
+
+# Corrections start at a shift of 1 and stop below this, so that borderline weather does not flicker.
+RELEASE_SHIFT = 0.85
+
+
+@METHOD_REGISTRY.register()
+class CDBufferPlus(Method):
+    name = "cd_buffer_plus"
+    source_optional = True
+
+    @classmethod
+    def probes(cls, cfg: CfgNode, model: CDBufferMeta) -> list[type[Probe]]:
+        check_range("TTA.PLUS.WINDOW", cfg.TTA.PLUS.WINDOW, 2)
+        model.layout.blocks_in(cfg.TTA.STAGES)
+        return [ClearFrames]
+
+    def setup(self) -> None:
+        self.options = options = self.cfg.TTA.PLUS
+        clear = self.source.get(ClearFrames.name, {})
+        if not clear and any(getattr(site.norm, "folded", True) for site in self.layout.norms):
+            raise UserError(
+                "This checkpoint has no BN statistics to go by (they are folded away, or it has no BN). "
+                "Give about 50 unlabelled clear-weather images as the source (--source FOLDER)."
+            )
+        self.tracker = WeatherTracker(clear, options.WINDOW)
+        self.on_frames = nn.ModuleList()
+        if clear and (options.TONE or options.REGIONS):
+            self.on_frames.append(
+                LightCorrection(clear, self.model.pixel_mean, options.TONE, options.REGIONS)
+            )
+        if clear and options.SPECTRUM:
+            self.on_frames.append(SpectrumCorrection(clear, self.model.pixel_mean))
+        stages = {0, *(block.stage for block in self.layout.blocks_in(self.cfg.TTA.STAGES))}
+        sites = [site for site in self.layout.norms if site.stage in stages and options.CHANNELS]
+        self.on_channels = nn.ModuleList(ChannelCorrection(site, clear) for site in sites)
+        self.hooks.append(self.layout.trunk.register_forward_pre_hook(self._correct_frames))
+        for site, correction in zip(sites, self.on_channels, strict=True):
+            self.hooks.append(site.on_input(partial(self._correct_channels, site, correction)))
+
+        # The distinct frames behind the corrections; 0 while the weather is clear.
+        self.scalars["frames"] = 0
+        # Of the current batch. In `news`, the frames that are not learnt from have no size.
+        self.news, self.evidence = ImageSizes(), Evidence()
+
+    def metrics(self) -> dict[str, Tensor]:
+        shift = self.tracker.shift
+        if not self.tracker.knows_clear and self.on_channels:
+            stem: Any = self.on_channels[0]
+            shift = stem.distance()
+        return {"shift": shift, "frames": torch.tensor(self.scalars["frames"])}
+
+    @torch.no_grad()
+    def _correct_frames(self, _: Any, inputs: tuple[Tensor]) -> None:
+        """Changes the batch in place; the model made it for this pass."""
+        batch, mean, std = inputs[0], self.model.pixel_mean, self.model.pixel_std
+        pictures = [
+            image[:, :height, :width] for image, (height, width) in zip(batch, self.sizes.own, strict=False)
+        ]
+        with torch.autocast("cuda" if batch.is_cuda else "cpu", enabled=False):
+            frames = [picture.contiguous().mul(std).add_(mean) for picture in pictures]
+            is_news, news = self._track(frames) if self.adapting else ([False] * len(frames), 0)
+            self.evidence = Evidence(self.scalars["frames"], news, self.options.CAUTION)
+            if self.evidence.count and self.on_frames:
+                for correction in self.on_frames:
+                    frames = correction(frames, is_news, self.evidence)
+                for picture, frame in zip(pictures, frames, strict=True):
+                    picture.copy_(frame.clamp_(0, 255).sub_(mean).div_(std))
+
+    def _track(self, frames: list[Tensor]) -> tuple[list[bool], int]:
+        """Tell the tracker. Returns which own frames to learn from, and how many all processes have."""
+        summaries = [torch.cat(signature_and_structure(frame)) for frame in frames]
+        shares = comm.all_gather(torch.stack(summaries).cpu() if frames else torch.empty(0))
+        useful, changed = self.tracker.observe(torch.cat(shares))
+        known = 0 if changed else self.scalars["frames"]
+        gated = self.options.GATE and self.tracker.knows_clear
+        if gated and self.tracker.shift < (RELEASE_SHIFT if known else 1):
+            known, useful = 0, [False] * len(useful)
+        self.scalars["frames"] = min(known + sum(useful), self.options.WINDOW)
+
+        start = sum(len(share) for share in shares[: comm.get_rank()])
+        own = slice(start, start + len(frames))
+        sizes = tuple(
+            size if use else (0, 0) for size, use in zip(self.sizes.everywhere, useful, strict=True)
+        )
+        self.news = ImageSizes(sizes[own], sizes)
+        return useful[own], sum(useful)
+
+    def _correct_channels(self, site: NormSite, correction: Any, x: Tensor) -> None:
+        if self.evidence.news:
+            correction.learn(x.detach(), self.news.at(site.stride), self.evidence.rate)
+        site.norm.recalibration = correction.gain_and_offset(self.evidence) if self.evidence.count else None

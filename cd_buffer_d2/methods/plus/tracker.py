@@ -1,0 +1,95 @@
+"""Follows the weather from frame to frame: which frames are news, when it changed, and whether it is bad."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ...statistics.frames import SIGNATURE_SIZE, STRUCTURE_GRID
+
+# Distances between signatures are in units of the spread of clear frames, so a clear frame is at about 1.
+SINGLE_FRAME_LIMIT = 2.5  # hardly one clear frame in a hundred is further out
+OTHER_ROAD_LIMIT = 0.55  # nor is the mean of many, on another road
+SAME_SCENE = 0.6  # the product of two frames' structures, above which the second adds nothing
+# Weather has changed when a running mean of the surprises is this many standard errors from zero.
+CHANGE_LIMIT = 3.0
+SURPRISE_RATES = (0.25, 0.05)  # one for sudden changes, one for slight ones
+# Without clear frames, every number of the signature is taken to vary by this much.
+ASSUMED_SPREAD = 0.25
+
+
+class WeatherTracker(nn.Module):
+    mean: Tensor
+    count: Tensor
+    surprise: Tensor
+    last_signature: Tensor
+    last_structure: Tensor
+
+    def __init__(self, clear: Mapping[str, Tensor], window: int) -> None:
+        super().__init__()
+        self.window = window
+        self.knows_clear = bool(clear)
+        self.centre, self.whitening = _whitening(clear)
+        shapes = {
+            "mean": (SIGNATURE_SIZE,),
+            "count": (),
+            "surprise": (len(SURPRISE_RATES), SIGNATURE_SIZE),
+            "last_signature": (SIGNATURE_SIZE,),
+            "last_structure": (math.prod(STRUCTURE_GRID),),
+        }
+        for name, shape in shapes.items():
+            self.register_buffer(name, torch.zeros(shape, dtype=torch.float64))
+
+    def _apply(self, *args: Any, **kwargs: Any) -> "WeatherTracker":
+        return self  # it branches on every frame, so it stays on the host whatever the model's device
+
+    @property
+    def shift(self) -> Tensor:
+        """The distance from clear weather, where 1 is the most that chance explains."""
+        limit = torch.sqrt(SINGLE_FRAME_LIMIT**2 / self.count.clamp(min=1) + OTHER_ROAD_LIMIT**2)
+        return self.mean.norm() / limit
+
+    def observe(self, summaries: Tensor) -> tuple[list[bool], bool]:
+        """Take in frames in order, each a row of signature and structure.
+
+        Returns which of them are new evidence of the current weather, and whether the weather changed.
+        """
+        useful: list[bool] = []
+        changed = False
+        for summary in summaries.double():
+            signature = self.whitening @ (summary[:SIGNATURE_SIZE] - self.centre)
+            structure = summary[SIGNATURE_SIZE:]
+            same_scene = bool(structure @ self.last_structure > SAME_SCENE)
+            if self.count > 0 and self._is_change(signature, same_scene):
+                useful, changed = [False] * len(useful), True
+                self.count.zero_()
+                self.surprise.zero_()
+            useful.append(bool(self.count == 0) or not same_scene)
+            if useful[-1]:
+                self.count.add_(1).clamp_(max=self.window)
+                self.mean.lerp_(signature, 1 / self.count)
+                self.last_signature.copy_(signature)
+                self.last_structure.copy_(structure)
+        return useful, changed
+
+    def _is_change(self, signature: Tensor, same_scene: bool) -> bool:
+        if same_scene:  # then the difference is all weather
+            return bool((signature - self.last_signature).norm() > SINGLE_FRAME_LIMIT / 2)
+        rates = self.surprise.new_tensor(SURPRISE_RATES)
+        self.surprise.lerp_((signature - self.mean) / torch.sqrt(1 + 1 / self.count), rates[:, None])
+        return bool((self.surprise.norm(dim=1) > CHANGE_LIMIT * torch.sqrt(rates / (2 - rates))).any())
+
+
+def _whitening(clear: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+    """The centre and matrix that give clear frames' signatures a length of about 1."""
+    if clear:
+        centre, images = clear["signature/mean"], int(clear["images"])
+        covariance = (clear["signature_products/mean"] - centre.outer(centre)) * images / (images - 1)
+        # Few frames make some directions look steadier than they are.
+        covariance = covariance + torch.diag(covariance.diag() * (0.02 + 3 / images) + 1e-4)
+    else:
+        centre = torch.zeros(SIGNATURE_SIZE, dtype=torch.float64)
+        covariance = torch.eye(SIGNATURE_SIZE, dtype=torch.float64) * ASSUMED_SPREAD**2
+    return centre, torch.linalg.inv(torch.linalg.cholesky(covariance * SIGNATURE_SIZE))

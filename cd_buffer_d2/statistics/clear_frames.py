@@ -1,0 +1,84 @@
+"""What clear frames look like, and how much they vary from one to the next."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from detectron2.structures import Instances
+from torch import Tensor
+
+from ..distributed import sum_in_place
+from ..modeling import CDBufferMeta, ForwardPass, NormSite
+from .frames import (
+    SIGNATURE_SIZE,
+    power_spectrum,
+    signature_and_structure,
+    spectrum_shape,
+    thumbnail,
+    thumbnail_grid,
+    tone_shares,
+)
+from .probes import Probe
+
+
+class ClearFrames(Probe):
+    """Stores "<name>/mean" and "<name>/spread" (the variance between frames) of each per-frame summary.
+
+    The names: thumbnail, signature, signature_products, tone, power, spectrum_shape, and for each
+    norm's input <site>/mean, <site>/square and <site>/log_variance.
+    """
+
+    name = "clear_frames"
+
+    def __init__(self, model: CDBufferMeta) -> None:
+        super().__init__(model)
+        self.count = 0
+        self.grid = (0, 0)
+        self.sums: dict[str, Tensor] = {}  # (2, ...): of the values and of their squares
+        self.hooks.append(model.layout.trunk.register_forward_pre_hook(self._see_frames))
+        self.hooks += [site.on_input(partial(self._see_features, site)) for site in model.layout.norms]
+
+    def update(self, result: ForwardPass, labels: list[Instances]) -> None:
+        self.count += self.sizes.count
+
+    def results(self) -> dict[str, Tensor]:
+        results = {"images": torch.tensor(self.count)}
+        for name, sums in self.sums.items():
+            sum_in_place(sums)
+            mean = sums[0] / self.count
+            results[f"{name}/mean"] = mean
+            results[f"{name}/spread"] = (sums[1] - sums[0] * mean).clamp(min=0) / (self.count - 1)
+        return results
+
+    def _see_frames(self, _: Any, inputs: tuple[Tensor]) -> None:
+        if not self.count:
+            self.grid = thumbnail_grid(self.sizes.everywhere[0])
+        pixels = inputs[0] * self.model.pixel_std + self.model.pixel_mean
+        for image, (height, width), weight in self._images(pixels, 1):
+            frame = image[:, :height, :width]
+            numbers, power = signature_and_structure(frame)[0].double(), power_spectrum(frame)
+            self._add("thumbnail", thumbnail(frame, self.grid), weight)
+            self._add("signature", numbers, weight)
+            self._add("signature_products", numbers.view(SIGNATURE_SIZE, 1) * numbers, weight)
+            self._add("tone", tone_shares(frame), weight)
+            self._add("power", power, weight)
+            self._add("spectrum_shape", spectrum_shape(power), weight)
+
+    def _see_features(self, site: NormSite, x: Tensor) -> None:
+        for image, (height, width), weight in self._images(x, site.stride):
+            cells = image[:, :height, :width].permute(1, 2, 0).flatten(0, 1)  # (h * w, C)
+            mean = cells.mean(0)
+            variance = (cells - mean).square_().mean(0)
+            self._add(f"{site.name}/mean", mean, weight)
+            self._add(f"{site.name}/square", variance + mean.double() ** 2, weight)
+            self._add(f"{site.name}/log_variance", (variance + site.norm.eps).log(), weight)
+
+    def _images(self, x: Tensor, stride: int) -> list[tuple[Tensor, tuple[int, int], int]]:
+        """A placeholder counts with weight 0, so that every process has the same sums."""
+        sizes = self.sizes.at(stride)
+        weighted = [(image, size, 1) for image, size in zip(x, sizes.own, strict=False)]
+        return weighted or [(x[0], sizes.largest, 0)]
+
+    def _add(self, name: str, values: Tensor, weight: int) -> None:
+        powers = torch.stack([values.double(), values.double() ** 2]) * weight
+        self.sums[name] = self.sums.get(name, 0) + powers
