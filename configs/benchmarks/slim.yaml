@@ -1,0 +1,15 @@
+title: Every method on the slim benchmark
+config: kitti_slim_clear
+methods:
+  [none, norm, dua, tent, buffer_tta, pruning_tta, parallel, actmad, whw, cd_buffer_light, cd_buffer, cd_buffer_plus]
+search:
+  condition: kitti_slim_val+limit=208+fog=250
+  rates: [0.0001, 0.001, 0.01, 0.1]
+  methods: [tent, buffer_tta, pruning_tta, parallel, actmad, whw, cd_buffer_light, cd_buffer]
+conditions:
+  fog 150 m: {target: kitti_slim_val+fog=150, series: fog visibility (m), severity: 150}
+  fog 50 m: {target: kitti_slim_val+fog=50, series: fog visibility (m), severity: 50}
+  rain: kitti_slim_val+rain=200
+  noise: kitti_slim_val+noise_sigma=25
+  night: {target: kitti_slim_val+night, seeds: [0, 1, 2]}
+  clear: kitti_slim_val

@@ -1,0 +1,12 @@
+_BASE_: base/demo.yaml
+DATASETS: {TEST: [scenes_val+limit=96]}
+SOLVER:
+  OPTIMIZER: ADAMW
+  BASE_LR: 0.004
+  WEIGHT_DECAY: 0.05
+  WEIGHT_DECAY_NORM: 0.05
+  LR_SCHEDULER_NAME: WarmupCosineLR
+  WARMUP_ITERS: 20
+  IMS_PER_BATCH: 4
+  MAX_ITER: 400
+OUTPUT_DIR: output/demo_src
