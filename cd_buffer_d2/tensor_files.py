@@ -25,10 +25,13 @@ class TensorFormat:
         described = json.dumps({"kind": self.kind, "version": self.version, **header})
         plain = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
         with atomic_path(path) as scratch:
+            scratch.touch()
+            usual_mode = scratch.stat().st_mode  # safetensors makes files that only their owner can read
             try:
                 save_file(plain, scratch, {_HEADER: described})
             except SafetensorError as error:
                 raise OSError(f"Cannot write {path}: {error}") from error
+            scratch.chmod(usual_mode)
 
     def load(self, path: str | Path, mend: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
         """The tensors and the header. `mend` tells the user how to replace a damaged file."""

@@ -9,7 +9,7 @@ from detectron2.config import CfgNode
 from detectron2.structures import Instances
 from torch import Tensor, nn
 
-from ..distributed import average_gradients
+from ..distributed import average_gradients, total
 from ..methods import Method
 from ..methods.registry import resolve_method
 from ..modeling import CDBufferMeta, ImageSizes
@@ -154,7 +154,8 @@ class OnlineDetector:
             gradients = self._backward([loss for loss in losses.values() if loss.requires_grad])
             with torch.no_grad():
                 reported = {f"loss_{name}": loss for name, loss in losses.items()} | method.metrics()
-                finite = self._read(reported, [*gradients, *method.buffers()])
+                coarsest = list(result.features.values())[-1]  # it shows a NaN in any earlier layer
+                finite = self._read(reported, [total(coarsest.sum()), *gradients, *method.buffers()])
                 self._finish(finite, has_gradients=bool(gradients))
                 if not finite:
                     for buffer, before in zip(method.buffers(), buffers, strict=True):

@@ -33,9 +33,10 @@ def reuse_freed_memory() -> None:
         mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
 
 
-class _AboveProgressBars(logging.Handler):
+class _AboveProgressBars(logging.StreamHandler):
     def emit(self, record: logging.LogRecord) -> None:
-        tqdm.write(self.format(record))
+        tqdm.write(self.format(record), self.stream)
+        self.flush()
 
 
 def is_ours(record: logging.LogRecord) -> bool:
@@ -54,7 +55,7 @@ def start_logging(
     """Send everything to OUTPUT_DIR/log.txt, and to the terminal what `console` accepts."""
     handlers: list[logging.Handler] = [logging.NullHandler()]
     if comm.is_main_process():
-        terminal = _AboveProgressBars()
+        terminal = _AboveProgressBars(sys.stdout)
         terminal.addFilter(lambda record: console(record) and not record.exc_info)
         handlers.append(terminal)
         if output_dir is not None:

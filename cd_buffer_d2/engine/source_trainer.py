@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from detectron2.checkpoint import DetectionCheckpointer
 from detectron2.config import CfgNode
 from detectron2.data import build_detection_test_loader, build_detection_train_loader, detection_utils
 from detectron2.data import transforms as T
@@ -24,7 +23,7 @@ from ..errors import UserError
 from ..modeling.families import last_resnet_norms
 from .datasets import class_names, stream_mapper
 from .evaluation import FreshCOCOEvaluator
-from .weights import StrictCheckpointer
+from .weights import BackboneCheckpointer, StrictCheckpointer
 
 _ADAMS = {"ADAM": torch.optim.Adam, "ADAMW": torch.optim.AdamW}
 
@@ -51,7 +50,7 @@ class SourceTrainer(DefaultTrainer):
         if resume and self.checkpointer.has_checkpoint():
             super().resume_or_load(resume=True)
         elif self.cfg.MODEL.WEIGHTS:
-            _load_starting_weights(self.checkpointer.model, self.cfg.MODEL.WEIGHTS)
+            BackboneCheckpointer(self.checkpointer.model).load(self.cfg.MODEL.WEIGHTS, checkpointables=[])
 
     @classmethod
     def build_model(cls, cfg: CfgNode) -> nn.Module:
@@ -121,23 +120,3 @@ def _augmentations(cfg: CfgNode) -> list[T.Augmentation]:
         return [ObjectCrop(crop.SIZE, crop.SCALES), T.RandomFlip()]
     stock_crop = [T.RandomCrop(cfg.INPUT.CROP.TYPE, cfg.INPUT.CROP.SIZE)] if cfg.INPUT.CROP.ENABLED else []
     return stock_crop + detection_utils.build_augmentation(cfg, is_train=True)
-
-
-def _load_starting_weights(model: nn.Module, path: str) -> None:
-    """Starting weights, such as ImageNet's, may lack the heads but must fill the backbone's trunk."""
-    trunk = getattr(model.backbone, "bottom_up", model.backbone)
-    before = {name: value.clone() for name, value in trunk.named_parameters() if value.ndim > 1}
-    if "://" not in path and not Path(path.partition("?")[0]).is_file():
-        raise UserError(f"MODEL.WEIGHTS: there is no file '{path}'. Give one, or '' to train from scratch.")
-    try:
-        DetectionCheckpointer(model).load(path, checkpointables=[])
-    except OSError as error:
-        raise UserError(
-            f"Cannot fetch MODEL.WEIGHTS {path} ({error}). Download it and give its path."
-        ) from error
-    untouched = [name for name, value in before.items() if torch.equal(value, trunk.get_parameter(name))]
-    if untouched:
-        raise UserError(
-            f"{path} lacks {len(untouched)} of the backbone's weights, such as {untouched[0]}. "
-            "Give weights of this architecture, or MODEL.WEIGHTS '' to train from scratch."
-        )

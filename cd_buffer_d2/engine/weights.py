@@ -31,12 +31,14 @@ class StrictCheckpointer(DetectionCheckpointer):
         except _UNREADABLE as error:
             cause = str(error).strip().partition("\n")[0] or type(error).__name__
             raise UserError(
-                f"Cannot read the checkpoint {path} ({cause}). Copy it again if it is cut short; "
+                f"Cannot read the checkpoint {path} ({cause}). Copy or download it again; "
                 "if it holds Python objects, save its tensors alone as {'model': state_dict}."
             ) from error
 
     def _load_model(self, checkpoint: dict[str, Any]) -> None:
-        report = super()._load_model(checkpoint)
+        self._check(super()._load_model(checkpoint))
+
+    def _check(self, report: Any) -> None:
         shapes = report.incorrect_shapes
         misshapen = {key for key, _, _ in shapes}
         problems = {
@@ -64,3 +66,21 @@ class StrictCheckpointer(DetectionCheckpointer):
         with atomic_path(os.path.join(self.save_dir, f"{name}.pth")) as scratch:
             torch.save({key: part.state_dict() for key, part in parts.items()} | extra, scratch)
         write_text(os.path.join(self.save_dir, "last_checkpoint"), f"{name}.pth")
+
+
+class BackboneCheckpointer(StrictCheckpointer):
+    """For the start of training: weights such as ImageNet's may lack the heads, but must fill the trunk."""
+
+    def _check(self, report: Any) -> None:
+        trunk = getattr(self.model.backbone, "bottom_up", self.model.backbone)
+        unfilled = {*report.missing_keys, *(key for key, _, _ in report.incorrect_shapes)}
+        kernels = {parameter for parameter in trunk.parameters() if parameter.ndim > 1}
+        lacking = [
+            name for name, value in self.model.named_parameters() if name in unfilled and value in kernels
+        ]
+        if lacking:
+            raise UserError(
+                f"{self._path} lacks {len(lacking)} of the backbone's weights, such as {lacking[0]}. "
+                "Give weights of this architecture, or MODEL.WEIGHTS '' to train from scratch."
+            )
+        self._log_incompatible_keys(report)

@@ -4,7 +4,7 @@ methods:
   [none, norm, dua, tent, buffer_tta, pruning_tta, parallel, actmad, whw, cd_buffer_light, cd_buffer, cd_buffer_plus]
 search:
   condition: kitti_slim_val+limit=208+fog=250
-  rates: [0.0001, 0.001, 0.01, 0.1]
+  rates: [0.00001, 0.0001, 0.001, 0.01, 0.1]
   methods: [tent, buffer_tta, pruning_tta, parallel, actmad, whw, cd_buffer_light, cd_buffer]
 conditions:
   fog 150 m: {target: kitti_slim_val+fog=150, series: fog visibility (m), severity: 150}

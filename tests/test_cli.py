@@ -1,0 +1,89 @@
+"""The front door: help, installation, and the demo and speed commands."""
+
+import hashlib
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+import tiny
+from cd_buffer_cli import install, main
+from cd_buffer_cli.arguments import build_parser
+from cd_buffer_d2 import UserError, load_config
+from cd_buffer_d2.results import read_results
+
+
+def without_packages(script, *arguments):
+    """-S leaves out site-packages, so PyTorch and Detectron2 are missing."""
+    command = [sys.executable, "-S", tiny.ROOT / "tools" / script, *arguments]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+def test_help_needs_no_library():
+    done = without_packages("train_net.py", "--help")
+    assert done.returncode == 0
+    assert "--eval-only" in done.stdout
+
+
+def test_every_argument_has_help():
+    commands = build_parser()._subparsers._group_actions[0].choices
+    assert [
+        action.dest for parser in commands.values() for action in parser._actions if not action.help
+    ] == []
+
+
+def test_without_detectron2_it_says_what_to_run():
+    done = without_packages("tta_net.py", "--config-file", "acdc_night")
+    assert done.returncode == 1
+    assert "cd-buffer install-detectron2" in done.stderr
+    assert "Traceback" not in done.stderr
+
+
+def test_an_existing_detectron2_is_left_alone(monkeypatch, capsys):
+    monkeypatch.setattr(install, "_pip", None)
+    main(["install-detectron2"])
+    assert "left as it is" in capsys.readouterr().out
+
+
+def test_only_python_files_of_a_wheel_with_the_right_hash_are_installed(tmp_path):
+    wheel, site = tmp_path / "d2.whl", tmp_path / "site"
+    with zipfile.ZipFile(wheel, "w") as archive:
+        for name in ("detectron2/__init__.py", "detectron2/_C.cpython.so", "tools/train_net.py"):
+            archive.writestr(name, "")
+    with pytest.raises(SystemExit, match="SHA-256"):
+        install.unpack(wheel, site, "0" * 64)
+    assert not site.exists()
+    install.unpack(wheel, site, hashlib.sha256(wheel.read_bytes()).hexdigest())
+    assert [file.name for file in site.rglob("*") if file.is_file()] == ["__init__.py"]
+
+
+def test_config_mistakes_name_the_file_and_the_near_choice(tmp_path):
+    with pytest.raises(UserError, match="Did you mean acdc_night"):
+        load_config("acdc_nite")
+    (tmp_path / "typo.yaml").write_text("TTA: {METHODE: norm}")
+    with pytest.raises(UserError, match=r"typo\.yaml.*Did you mean TTA\.METHOD"):
+        load_config(tmp_path / "typo.yaml")
+    (tmp_path / "broken.yaml").write_text("TTA: {")
+    with pytest.raises(UserError, match=r"broken\.yaml is not a valid"):
+        load_config(tmp_path / "broken.yaml")
+
+
+def test_the_demo_runs_from_any_folder(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "output/demo").mkdir(parents=True)
+    small = ["SOLVER.MAX_ITER", 2, "DATASETS.TRAIN", (tiny.SOURCE,), "DATASETS.TEST", (tiny.FOG,)]
+    main(["demo", *map(str, [*tiny.SHRINK, *small])])
+    assert [row["method"] for row in read_results("output/demo-2/cd_buffer")] == ["cd_buffer", "none"]
+    assert (tmp_path / "output/demo-2/before_after.jpg").stat().st_size > 0
+    assert "synthetic" in capsys.readouterr().out
+
+
+def test_the_speed_command_reports_every_contender(tiny_config, tmp_path, capsys):
+    label = "cd_buffer_light TTA.UPDATE_EVERY 2"
+    main(tiny.command("speed", tiny_config(), tmp_path, "--method", label, "--steps", 1, "--floor"))
+    lines = [line.split("|")[1:-1] for line in capsys.readouterr().out.splitlines() if line.startswith("| ")]
+    rows = {name.strip(): [value.strip() for value in values] for name, *values in lines[1:]}
+    assert list(rows) == ["stock Detectron2", "none", label, "convolutions and heads alone"]
+    assert rows["none"][1] == rows["stock Detectron2"][2] == "1.00"
+    assert float(rows[label][3]) > 0

@@ -1,0 +1,59 @@
+"""Files that a release wrote open in every later one. Never regenerate the fixtures; add a folder."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+import torch
+from detectron2.modeling import build_model
+
+import tiny
+from cd_buffer_d2 import AdaptivePredictor, TTATrainer, UserError, load_config
+from cd_buffer_d2.data import load_dataset, read_frame
+from cd_buffer_d2.results import read_results
+
+V1 = tiny.ROOT / "tests/fixtures/v1"
+
+
+def counted_weights(cfg, path):
+    """Weights from whole-number arithmetic, so that their hash is the same on every machine."""
+    state = build_model(cfg).state_dict()
+    for name, value in state.items():
+        steps = (torch.arange(value.numel()) * 7 + len(name)).remainder(17).view(value.shape)
+        positive = name.endswith(("running_var", "norm.weight"))
+        value.copy_((steps + 4) / 32 if positive else (steps - 8) / 32)
+    torch.save({"model": state}, path)
+
+
+@pytest.fixture
+def cfg(tmp_path):
+    folder = shutil.copytree(V1, tmp_path / "v1")
+    files = ["MODEL.WEIGHTS", tmp_path / "model.pth", "TTA.STATS", folder / "statistics.safetensors"]
+    cfg = load_config(V1 / "model.yaml", [*files, "OUTPUT_DIR", folder / "run"])
+    counted_weights(cfg, cfg.MODEL.WEIGHTS)
+    return cfg
+
+
+def test_a_run_state_resumes_on_its_statistics(cfg):
+    trainer = TTATrainer(cfg, resume=True)
+    assert (trainer.start_iter, trainer.detector.progress.updates, len(trainer.log.detections)) == (3, 3, 2)
+    assert trainer.statistics["norm_inputs"]["images"] == 4
+    rows = trainer.train()
+    assert rows[0] == read_results(V1 / "run")[0]
+    assert [(row["round"], row["images"], row["updates"]) for row in rows] == [(1, 4, 2), (2, 4, 2)]
+
+
+def test_an_adapted_state_loads_and_goes_on(cfg):
+    predictor = AdaptivePredictor(cfg, method="cd_buffer_plus")
+    predictor.load(V1 / "adapted.safetensors")
+    saved = predictor.shift
+    predictor(read_frame(load_dataset(cfg.DATASETS.TEST[0]).records[-1]))  # the frame it saw last
+    assert saved > 1
+    assert np.isclose(predictor.shift, saved)
+
+
+def test_newer_results_are_refused(tmp_path):
+    (tmp_path / "results.json").write_text(json.dumps({"version": 2, "results": []}))
+    with pytest.raises(UserError, match="Upgrade"):
+        read_results(tmp_path)
