@@ -15,7 +15,13 @@ from .arguments import build_parser
 from .install import MISSING, has_detectron2, install_detectron2
 
 # Deprecations inside Detectron2 and its libraries, which a user cannot act on.
-_NOISE = ("`torch.jit.script`", "torch.meshgrid", "Importing from timm", "`torch.cuda.amp")
+_NOISE = (
+    "`torch.jit.script`",
+    "torch.meshgrid",
+    "Importing from timm",
+    "`torch.cuda.amp",
+    "`broadcast_buffers`",
+)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
