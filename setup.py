@@ -28,7 +28,7 @@ setup(
         "Jinja2",
         "matplotlib",
         "numpy",
-        "opencv-python-headless",
+        "opencv-python",
         "Pillow>=10",
         "pycocotools>=2.0.7",
         "PyYAML",

@@ -1,6 +1,6 @@
 """Test-time adaptation for Detectron2. Importing this registers the models, methods and datasets.
 
-`__all__` is the public API. Everything else may change between releases.
+docs/architecture.md lists the public API. Everything else may change between releases.
 """
 
 from .config import add_cd_buffer_config, load_config

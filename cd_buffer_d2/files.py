@@ -1,4 +1,4 @@
-"""Atomic writing: a kill or a full disk leaves the last good file."""
+"""Careful file handling: a kill, a full disk or a second run leaves the last good file."""
 
 import json
 import os
@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+from .errors import UserError
 
 
 @contextmanager
@@ -23,6 +25,13 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
+def remove_partial_files(folder: Path) -> None:
+    """Delete what a killed process was writing; a half-saved state can take gigabytes."""
+    for pattern in (".partial-*", ".tmp??????"):  # ours, and those that safetensors writes first
+        for scratch in folder.glob(pattern):
+            scratch.unlink()
+
+
 def write_bytes(path: str | Path, content: bytes) -> None:
     with atomic_path(path) as scratch:
         scratch.write_bytes(content)
@@ -34,3 +43,28 @@ def write_text(path: str | Path, text: str) -> None:
 
 def write_json(path: str | Path, content: Any, indent: int | None = None) -> None:
     write_text(path, json.dumps(content, indent=indent, allow_nan=False) + "\n")
+
+
+def read_versioned_json(path: Path, version: int, mend: str) -> dict[str, Any]:
+    """One of our own JSON files, unless it is damaged or newer than `version`."""
+    try:
+        content = json.loads(path.read_bytes())
+        if content["version"] <= version:
+            return content
+    except (ValueError, KeyError, TypeError) as error:
+        raise UserError(f"{path} is damaged ({error!r}). {mend}") from error
+    raise UserError(
+        f"{path} has format version {content['version']}, newer than {version}. Upgrade cd_buffer_d2."
+    )
+
+
+def require_empty(folder: str | Path, flag: str) -> Path:
+    """A folder to write into without replacing anything."""
+    folder = Path(folder)
+    if folder.exists() and (folder.is_file() or any(folder.iterdir())):
+        raise UserError(f"{folder} is not empty. Give a new folder as {flag}.")
+    return folder
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "cd_buffer_d2")

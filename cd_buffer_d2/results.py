@@ -1,13 +1,11 @@
 """results.json: one row per method, stream and round. docs/files.md describes the rows."""
 
-import json
 from pathlib import Path
 from typing import Any
 
 from tabulate import tabulate
 
-from .errors import UserError
-from .files import write_json
+from .files import read_versioned_json, write_json
 
 VERSION = 1
 Row = dict[str, Any]
@@ -19,17 +17,7 @@ def write_results(output_dir: str | Path, rows: list[Row]) -> None:
 
 def read_results(output_dir: str | Path) -> list[Row]:
     path = Path(output_dir, "results.json")
-    try:
-        content = json.loads(path.read_text(encoding="utf-8"))
-        if content["version"] <= VERSION:
-            return content["results"]
-    except (ValueError, KeyError, TypeError) as error:
-        raise UserError(
-            f"{path} is not a results file ({error!r}). Remove its folder and run again."
-        ) from error
-    raise UserError(
-        f"{path} has format version {content['version']}, newer than {VERSION}. Upgrade cd_buffer_d2."
-    )
+    return read_versioned_json(path, VERSION, "Remove its folder and run again.")["results"]
 
 
 def comparison_table(rows: list[Row]) -> str:

@@ -85,5 +85,5 @@ def test_the_speed_command_reports_every_contender(tiny_config, tmp_path, capsys
     lines = [line.split("|")[1:-1] for line in capsys.readouterr().out.splitlines() if line.startswith("| ")]
     rows = {name.strip(): [value.strip() for value in values] for name, *values in lines[1:]}
     assert list(rows) == ["stock Detectron2", "none", label, "convolutions and heads alone"]
-    assert rows["none"][1] == rows["stock Detectron2"][2] == "1.00"
+    assert float(rows[label][1]) == pytest.approx(float(rows["none"][0]) / float(rows[label][0]), rel=0.02)
     assert float(rows[label][3]) > 0

@@ -14,6 +14,7 @@ from detectron2.engine import HookBase
 import tiny
 from cd_buffer_cli import main
 from cd_buffer_d2 import TTATrainer, UserError, tensor_files
+from cd_buffer_d2.engine.source_trainer import SourceTrainer
 from cd_buffer_d2.results import read_results
 
 # Eight steps of the method (two targets, two rounds), then four of the unadapted model.
@@ -110,6 +111,23 @@ def test_earlier_results_are_never_overwritten(tiny_config, tmp_path):
         TTATrainer(tiny_config(*settings), resume=True)
 
 
+def test_a_training_runs_folder_is_not_resumed_into(tiny_config, tmp_path):
+    (tmp_path / "metrics.json").write_text("{}")
+    with pytest.raises(UserError, match=r"another run's metrics\.json"):
+        TTATrainer(tiny_config("OUTPUT_DIR", tmp_path), resume=True)
+
+
+def test_ctrl_c_saves_source_training(tiny_config, tmp_path):
+    cfg = tiny_config("OUTPUT_DIR", tmp_path, "SOLVER.IMS_PER_BATCH", 2, "INPUT.MIN_SIZE_TRAIN", (48,))
+    trainer = SourceTrainer(cfg)
+    trainer.register_hooks([PressCtrlC()])
+    with pytest.raises(KeyboardInterrupt, match="--resume"):
+        trainer.train()
+    resumed = SourceTrainer(cfg)
+    resumed.resume_or_load()
+    assert resumed.start_iter == 1
+
+
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
@@ -122,6 +140,8 @@ def test_earlier_results_are_never_overwritten(tiny_config, tmp_path):
         (["MODEL.META_ARCHITECTURE", "RetinaNet"], "only a GeneralizedRCNN"),
         (["MODEL.BACKBONE.NAME", "build_resnet_fpn"], "Did you mean build_resnet_fpn_backbone"),
         (["MODEL.RESNETS.NORM", "LN"], "LayerNorm are not supported"),
+        (["MODEL.RESNETS.DEPTH", 18], "cannot build this model.*RES2_OUT_CHANNELS"),
+        (["MODEL.RESNETS.DEFORM_ON_PER_STAGE", "[True, True, True, True]"], "Deformable"),
         (["MODEL.DEVICE", "gpu"], "not a device"),
         (["TTA.METHOD", "cdbuffer"], "Did you mean cd_buffer"),
         (["TTA.BATCHSIZE", 2], "Did you mean TTA.BATCH_SIZE"),

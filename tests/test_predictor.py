@@ -1,9 +1,9 @@
 """AdaptivePredictor and the predict command."""
 
 import json
+from unittest.mock import Mock
 
 import cv2
-import numpy as np
 import pytest
 import torch
 from detectron2.config import get_cfg
@@ -81,6 +81,12 @@ def test_a_state_that_does_not_fit_is_refused(tiny_config, tmp_path, overrides, 
         )
 
 
+def test_a_state_from_another_source_is_refused(tiny_config, tmp_path):
+    AdaptivePredictor(tiny_config(), source=tiny.SOURCE).save(tmp_path / "state")
+    with pytest.raises(UserError, match="another source"):
+        AdaptivePredictor(tiny_config(), source="scenes_val+limit=8").load(tmp_path / "state")
+
+
 def test_mask_rcnn_keeps_its_masks(tiny_config, frames):
     found = AdaptivePredictor(tiny_config(variant="mask"))(frames[0])
     assert len(found) > 0
@@ -135,24 +141,21 @@ def test_predict_on_a_folder_goes_past_a_broken_image(tiny_config, frames, tmp_p
     assert cv2.imread(str(tmp_path / "out/images/c.jpg")).shape == (80, 100, 3)
 
 
-def test_predict_on_a_camera_stops_at_max_frames(tiny_config, frames, tmp_path, monkeypatch):
-    class Camera:
-        def __init__(self, number):
-            assert number == 0
+def test_a_camera_stops_at_max_frames_and_a_dropout_loses_nothing(tiny_config, frames, tmp_path, monkeypatch):
+    def camera_or_file(name, real=cv2.VideoCapture):
+        if name != 0:
+            return real(name)
+        reads = [(True, frame) for frame in frames[:4]] + [(False, None)]
+        return Mock(**{"isOpened.return_value": True, "get.return_value": 0, "read.side_effect": reads})
 
-        def isOpened(self):
-            return True
-
-        def get(self, _):
-            return 0
-
-        def read(self):
-            return True, np.array(frames[0])
-
-        def release(self):
-            pass
-
-    monkeypatch.setattr(cv2, "VideoCapture", Camera)
-    flags = ["--input", 0, "--output", tmp_path / "out", "--max-frames", 3]
-    main(tiny.command("predict", tiny_config(), tmp_path, *flags))
-    assert len(json.loads((tmp_path / "out/detections.json").read_text())["frames"]) == 3
+    monkeypatch.setattr(cv2, "VideoCapture", camera_or_file)
+    main(
+        tiny.command(
+            "predict", tiny_config(), tmp_path, "--input", 0, "--output", tmp_path / "3", "--max-frames", 3
+        )
+    )
+    with pytest.raises(SystemExit, match="stopped after 4 frames"):
+        main(tiny.command("predict", tiny_config(), tmp_path, "--input", 0, "--output", tmp_path / "4"))
+    for count in (3, 4):
+        assert len(json.loads((tmp_path / f"{count}/detections.json").read_text())["frames"]) == count
+        assert cv2.VideoCapture(str(tmp_path / f"{count}/video.mp4")).get(cv2.CAP_PROP_FRAME_COUNT) == count

@@ -12,16 +12,15 @@ from typing import Any
 from detectron2.config import CfgNode, get_cfg
 
 from ..config import add_cd_buffer_config
-from ..config.loading import config_items
+from ..config.loading import decisive_settings
 from ..engine.building import RANDOM_WEIGHTS
 from ..errors import UserError
-from ..files import write_json
+from ..files import read_versioned_json, write_json
 from ..reporting.scores import is_target
 from ..results import Row, read_results
 
 VERSION = 1
 _OUTCOME_FILE = "outcome.json"
-_WITHOUT_EFFECT_ON_SCORES = ("OUTPUT_DIR", "MODEL.DEVICE", "DATALOADER.", "TTA.STATS", "TTA.SAVE_PERIOD")
 
 
 @dataclass(frozen=True)
@@ -54,15 +53,7 @@ class Cell:
 
     def _outcome(self) -> dict[str, Any]:
         path = self.folder / _OUTCOME_FILE
-        if not path.exists():
-            return {}
-        try:
-            outcome = json.loads(path.read_bytes())
-            if outcome["version"] <= VERSION:
-                return outcome
-        except (ValueError, KeyError, TypeError) as error:
-            raise UserError(f"{path} is damaged ({error!r}). Remove it and run again.") from error
-        raise UserError(f"{path} has a format newer than version {VERSION}. Upgrade cd_buffer_d2.")
+        return read_versioned_json(path, VERSION, "Remove it and run again.") if path.exists() else {}
 
 
 def folder_name(cfg: CfgNode) -> str:
@@ -76,22 +67,14 @@ def folder_name(cfg: CfgNode) -> str:
 def changed_settings(cfg: CfgNode) -> dict[str, Any]:
     """Only what differs from the defaults, so that a key added to the plugin orphans no cell."""
     defaults = _default_settings()
-    return {
-        key: value
-        for key, value in _settings(cfg).items()
-        if value != defaults.get(key) and not key.startswith(_WITHOUT_EFFECT_ON_SCORES)
-    }
-
-
-def _settings(cfg: CfgNode) -> dict[str, Any]:
-    return json.loads(json.dumps(dict(config_items(cfg))))  # makes tuples and lists equal
+    return {key: value for key, value in decisive_settings(cfg).items() if value != defaults.get(key)}
 
 
 @cache
 def _default_settings() -> dict[str, Any]:
     cfg = get_cfg()
     add_cd_buffer_config(cfg)
-    return _settings(cfg)
+    return decisive_settings(cfg)
 
 
 def _weights_identity(weights: str) -> str:

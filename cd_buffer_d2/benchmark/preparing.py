@@ -8,6 +8,7 @@ from pathlib import Path
 
 from filelock import FileLock
 
+from ..data.dataset import objects_of
 from ..engine.building import build_source_model
 from ..engine.source_statistics import load_source, statistics_for
 from ..engine.streams import plan_streams
@@ -41,7 +42,7 @@ def _check_datasets(cells: Sequence[Cell]) -> None:
     for cell in by_datasets.values():
         with _blaming(cell):
             for stream in plan_streams(cell.cfg, source):
-                if all(box["iscrowd"] for record in stream.dataset.records for box in record["annotations"]):
+                if not any(map(objects_of, stream.dataset.records)):
                     raise UserError(f"{stream.spec} has no objects to score. Use `cd-buffer adapt` on it.")
 
 

@@ -12,7 +12,7 @@ from ..data import load_dataset
 from ..engine.runtime import record_run, reuse_freed_memory, start_logging
 from ..engine.source_trainer import SourceTrainer
 from ..engine.tta_trainer import TTATrainer
-from ..errors import UserError
+from ..files import require_empty
 from ..reporting.pictures import write_comparison
 from ..results import Row, comparison_table
 
@@ -55,9 +55,7 @@ def _new_folder(chosen: str | None) -> Path:
     if chosen is None:
         folders = (Path("output", "demo" if number == 1 else f"demo-{number}") for number in count(1))
         return next(folder for folder in folders if not folder.exists())
-    if Path(chosen).exists() and any(Path(chosen).iterdir()):
-        raise UserError(f"{chosen} is not empty. Give a new folder as --output.")
-    return Path(chosen)
+    return require_empty(chosen, "--output")
 
 
 def _is_progress(record: logging.LogRecord) -> bool:

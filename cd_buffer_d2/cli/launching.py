@@ -13,6 +13,8 @@ from detectron2.utils import comm
 from torch.multiprocessing import ProcessExitedException
 
 from ..config import load_config
+from ..data import load_dataset
+from ..engine.datasets import registered_classes
 from ..engine.runtime import check_device, reuse_freed_memory
 from ..errors import UserError
 
@@ -21,6 +23,9 @@ def config_from(args: Namespace) -> CfgNode:
     """The config that --config-file, --source, --target and the KEY VALUE pairs describe."""
     cfg = load_config(args.config_file, args.opts)
     if getattr(args, "source", None):
+        trained_on = registered_classes(cfg)
+        if trained_on and not cfg.MODEL.CLASS_NAMES and not load_dataset(args.source).class_names:
+            cfg.MODEL.CLASS_NAMES = trained_on  # a plain folder of clear images names no classes
         cfg.DATASETS.TRAIN = (args.source,)
     if getattr(args, "target", None):
         cfg.DATASETS.TEST = tuple(args.target)
@@ -34,6 +39,8 @@ def launch_processes(work: Callable[..., Any], args: Namespace, cfg: CfgNode, *a
         reuse_freed_memory()
         work(cfg, *arguments)
         return
+    if args.num_machines > 1 and args.dist_url == "auto":
+        raise UserError("Several machines need --dist-url tcp://HOST:PORT, the address of machine 0.")
     if cfg.MODEL.DEVICE == "cpu":
         os.environ["CUDA_VISIBLE_DEVICES"] = ""  # launch() picks gloo only where it finds no GPU
     elif args.num_gpus > torch.cuda.device_count():
@@ -56,7 +63,7 @@ def _process(work: Callable[..., Any], cfg: CfgNode, arguments: tuple[Any, ...])
     torch.set_num_threads(max(1, torch.get_num_threads() // comm.get_local_size()))
     try:
         work(cfg, *arguments)
-    except UserError as error:
+    except (UserError, OSError) as error:
         sys.exit(f"error: {error}")
     except KeyboardInterrupt:
         sys.exit(130)

@@ -20,7 +20,7 @@ from ..engine.interrupts import deferred_interrupt
 from ..engine.predictor import AdaptivePredictor
 from ..engine.runtime import reuse_freed_memory, start_logging
 from ..errors import UserError
-from ..files import atomic_path
+from ..files import atomic_path, require_empty
 from .launching import config_from
 
 logger = logging.getLogger(__name__)
@@ -29,9 +29,7 @@ DETECTIONS_VERSION = 1
 
 
 def run(args: Namespace) -> None:
-    output = Path(args.output)
-    if output.exists() and (output.is_file() or any(output.iterdir())):
-        raise UserError(f"{output} is not empty. Give a new folder as --output.")
+    output = require_empty(args.output, "--output")
     start_logging(None)
     reuse_freed_memory()
     cfg, footage = config_from(args), open_footage(args.input)
@@ -42,6 +40,7 @@ def run(args: Namespace) -> None:
     names = predictor.class_names
 
     done = unreadable = 0
+    failure: BaseException | None = None
     with (
         deferred_interrupt() as interrupted,
         footage_writer(output, footage.rate) as write_picture,
@@ -50,18 +49,26 @@ def run(args: Namespace) -> None:
             islice(footage.frames, args.max_frames), total=args.max_frames or footage.length, unit="frame"
         ) as bar,
     ):
-        for name, frame in bar:
-            if isinstance(frame, UnreadableImage):
-                logger.warning("Left out: %s", frame)
-                write_entry({"frame": name, "error": str(frame)})
-                unreadable += 1
-                continue
-            found = [each(frame).to("cpu") for each in shown]
-            write_entry({"frame": name, "shift": predictor.shift, "detections": _as_json(found[-1], names)})
-            write_picture(name, np.hstack([_drawn(frame, each, names, args.threshold) for each in found]))
-            done += 1
-            if interrupted.is_set():  # the usual way to stop a camera
-                break
+        try:
+            for name, frame in bar:
+                if isinstance(frame, UnreadableImage):
+                    logger.warning("Left out: %s", frame)
+                    write_entry({"frame": name, "error": str(frame)})
+                    unreadable += 1
+                    continue
+                found = [each(frame).to("cpu") for each in shown]
+                write_entry(
+                    {"frame": name, "shift": predictor.shift, "detections": _as_json(found[-1], names)}
+                )
+                write_picture(name, np.hstack([_drawn(frame, each, names, args.threshold) for each in found]))
+                done += 1
+                if interrupted.is_set():  # the usual way to stop a camera
+                    break
+        except (RuntimeError, UserError, KeyboardInterrupt) as error:
+            failure = error  # raised once the files are complete, so that hours of footage are kept
+    if failure is not None:
+        print(f"The first {done} frames are in {output}.")
+        raise failure
     if not done:
         raise UserError(f"No frame of {args.input} could be read. Check that it is complete.")
     predictor.save(output / "state.safetensors")

@@ -1,5 +1,6 @@
 """From a file name and KEY VALUE pairs to a config, with errors that say what to mend."""
 
+import json
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from .keys import add_cd_buffer_config
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the configs inside the package; a checkout keeps them beside it.
 SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+_INCIDENTAL = ("OUTPUT_DIR", "MODEL.DEVICE", "DATALOADER.", "TTA.STATS", "TTA.SAVE_PERIOD")
 
 
 def find_config(name: str | Path, shipped: Path = SHIPPED) -> Path:
@@ -59,6 +61,18 @@ def apply_overrides(cfg: CfgNode, overrides: Sequence[Any]) -> None:
             cfg.merge_from_list([key, _spelled_for(known[key], value)])
         except ValueError as error:
             raise UserError(f"{key} takes a value like {known[key]!r}, not {value!r}.") from error
+
+
+def decisive_settings(cfg: CfgNode) -> dict[str, Any]:
+    """The keys that a run's scores depend on, with their values as they read back from JSON."""
+    return json.loads(
+        json.dumps({key: value for key, value in config_items(cfg) if not key.startswith(_INCIDENTAL)})
+    )
+
+
+def seed_of(cfg: CfgNode) -> int:
+    """Detectron2's default of -1 asks for a random seed; adaptation is always repeatable."""
+    return max(cfg.SEED, 0)
 
 
 def check_choice(key: str, value: str, choices: Sequence[str]) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..errors import UserError
 from ..files import atomic_path
+from .folders import find
 from .images import UnreadableImage, list_images, read_image, write_image
 
 _DEFAULT_RATE = 25.0  # for a camera that does not tell its own
@@ -26,12 +27,11 @@ class Footage:
 def open_footage(name: str) -> Footage:
     path = Path(name)
     if path.is_dir():
-        files = list_images(path)
-        if not files:
-            raise UserError(f"There are no images in {path}. Give the folder that holds them.")
-        return Footage(_stills(path, files), len(files), None)
+        folder = find(path, ["images"]) or path  # as `render` and most tools lay it out
+        files = list_images(folder)
+        return Footage(_stills(files), len(files), None)
     if path.is_file() and cv2.haveImageReader(name):
-        return Footage(_stills(path.parent, [path]), 1, None)
+        return Footage(_stills([path]), 1, None)
     if not path.is_file() and not name.isdigit():
         raise UserError(f"There is no file or folder {name}. Give one, or a camera's number.")
     capture = cv2.VideoCapture(name) if path.is_file() else cv2.VideoCapture(int(name))
@@ -40,7 +40,9 @@ def open_footage(name: str) -> Footage:
             raise UserError(f"{name} is neither an image nor a video that OpenCV reads. Convert it to MP4.")
         raise UserError(f"Camera {name} does not open. Check that it is connected, and not in use.")
     length, rate = int(capture.get(cv2.CAP_PROP_FRAME_COUNT)), capture.get(cv2.CAP_PROP_FPS)
-    return Footage(_moving(capture), length if length > 0 else None, rate if rate > 0 else _DEFAULT_RATE)
+    return Footage(
+        _moving(capture, name, length), length if length > 0 else None, rate if rate > 0 else _DEFAULT_RATE
+    )
 
 
 @contextmanager
@@ -56,29 +58,39 @@ def footage_writer(folder: Path, rate: float | None) -> Iterator[Callable[[str, 
                 return
             if not video.isOpened():
                 scratch = stack.enter_context(atomic_path(folder / "video.mp4"))
-                stack.callback(video.release)
                 if not video.open(str(scratch), cv2.VideoWriter.fourcc(*"mp4v"), rate, frame.shape[1::-1]):
                     raise UserError(f"OpenCV cannot write {folder / 'video.mp4'}. Is the folder writable?")
+                stack.callback(_finish, video, scratch)
             video.write(frame)
 
         yield write
 
 
-def _stills(root: Path, files: list[Path]) -> Iterator[tuple[str, np.ndarray | UnreadableImage]]:
+def _stills(files: list[Path]) -> Iterator[tuple[str, np.ndarray | UnreadableImage]]:
     for file in files:
-        name = file.relative_to(root).as_posix()
         try:
-            yield name, read_image(file)
+            yield file.name, read_image(file)
         except UnreadableImage as error:
-            yield name, error
+            yield file.name, error
 
 
-def _moving(capture: cv2.VideoCapture) -> Iterator[tuple[str, np.ndarray]]:
+def _moving(capture: cv2.VideoCapture, name: str, length: int) -> Iterator[tuple[str, np.ndarray]]:
     try:
         for index in count():
             found, frame = capture.read()
             if not found:
-                return
+                break
             yield str(index), frame
     finally:
         capture.release()
+    if not Path(name).is_file():
+        raise UserError(f"Camera {name} stopped after {index} frames. Check its connection.")
+    if index < 0.9 * length:  # some containers only estimate their length
+        raise UserError(f"{name} ends after {index} of its {length} frames. Is it damaged or cut short?")
+
+
+def _finish(video: cv2.VideoWriter, path: Path) -> None:
+    """OpenCV does not report a failed write, but an MP4 that was cut short does not open."""
+    video.release()
+    if not cv2.VideoCapture(str(path)).isOpened():
+        raise OSError(f"The video in {path.parent} could not be completed. Is the disk full?")

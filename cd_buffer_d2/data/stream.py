@@ -51,8 +51,11 @@ class StreamMapper:
     def prepare(self, frame: np.ndarray) -> dict[str, Any]:
         """The model's input for an (H, W, 3) BGR frame."""
         image = to_model_format(frame, self.input_format)
+        resize = self.resize.get_transform(image)
+        if isinstance(resize, T.ResizeTransform):  # a thin strip would be rounded to nothing
+            resize.new_h, resize.new_w = max(resize.new_h, 1), max(resize.new_w, 1)
         return {
-            "image": to_tensor(self.resize.get_transform(image).apply_image(image)),
+            "image": to_tensor(resize.apply_image(image)),
             "height": frame.shape[0],
             "width": frame.shape[1],
             "informative": is_informative(frame),

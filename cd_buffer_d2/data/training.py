@@ -1,5 +1,6 @@
 """Turns records into training samples, with boxes."""
 
+import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,8 +9,11 @@ from detectron2.data import detection_utils
 from detectron2.data import transforms as T
 from detectron2.structures import BoxMode
 
-from . import read_frame
+from . import UnreadableImage, read_frame
+from .dataset import objects_of
 from .stream import to_model_format, to_tensor
+
+logger = logging.getLogger(__name__)
 
 # A box of which a crop leaves less than this share is not a fair example of its class.
 MIN_VISIBLE = 0.3
@@ -29,7 +33,7 @@ class ObjectCrop(T.Augmentation):
 
     def get_transform(self, image: np.ndarray, boxes: np.ndarray, classes: np.ndarray) -> T.Transform:
         extent = np.array([image.shape[1], image.shape[0]])
-        zoom = max(np.random.uniform(*self.scales), *(self.size / extent))
+        zoom = max(np.random.uniform(self.scales[0], self.scales[1]), *(self.size / extent))
         window = (self.size / zoom).astype(int)
         if len(boxes) and np.random.random() > BACKGROUND_SHARE:
             wanted = np.random.choice(np.unique(classes))
@@ -50,10 +54,15 @@ class TrainingMapper:
         self.keep_frames = keep_frames
         self._frames: dict[tuple[Any, ...], np.ndarray] = {}
 
-    def __call__(self, record: dict[str, Any]) -> dict[str, Any]:
-        objects = [annotation for annotation in record["annotations"] if not annotation["iscrowd"]]
+    def __call__(self, record: dict[str, Any]) -> dict[str, Any] | None:
+        try:
+            frame = self._read(record)
+        except UnreadableImage as error:
+            logger.warning("Left out of training: %s", error)
+            return None  # Detectron2 then draws another
+        objects = objects_of(record)
         boxes = np.array([annotation["bbox"] for annotation in objects], np.float32).reshape(-1, 4)
-        sample = T.AugInput(self._read(record), boxes=boxes)
+        sample = T.AugInput(frame, boxes=boxes)
         sample.classes = np.array([annotation["category_id"] for annotation in objects], int)
         self.augmentations(sample)
 

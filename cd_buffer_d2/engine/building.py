@@ -8,14 +8,23 @@ import torch
 from detectron2.config import CfgNode
 from detectron2.modeling import GeneralizedRCNN, build_model
 
-from ..config.loading import check_choice, check_range
+from ..config.loading import check_choice, check_range, seed_of
 from ..errors import UserError
 from ..modeling import CDBufferMeta
-from .datasets import seed_of
 from .weights import COUNTER, StrictCheckpointer
 
 # As MODEL.WEIGHTS, for timing an architecture that one has no checkpoint of.
 RANDOM_WEIGHTS = "random"
+
+
+def build_detector(cfg: CfgNode) -> Any:
+    """Detectron2's build_model, whose assertions about the config become errors for the user."""
+    if any(cfg.MODEL.RESNETS.DEFORM_ON_PER_STAGE) and CDBufferMeta.__name__ == cfg.MODEL.META_ARCHITECTURE:
+        raise UserError("Deformable ResNets are not supported. Use a detector with plain blocks.")
+    try:
+        return build_model(cfg)
+    except (AssertionError, KeyError, ImportError) as error:
+        raise UserError(f"Detectron2 cannot build this model: {error}. Correct the MODEL keys.") from error
 
 
 def build_source_model(cfg: CfgNode) -> CDBufferMeta:
@@ -26,7 +35,7 @@ def build_source_model(cfg: CfgNode) -> CDBufferMeta:
     cfg.MODEL.META_ARCHITECTURE = CDBufferMeta.__name__
     with torch.inference_mode(False), torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed_of(cfg))
-        model = build_model(cfg)
+        model = build_detector(cfg)
         if cfg.MODEL.WEIGHTS != RANDOM_WEIGHTS:
             StrictCheckpointer(model).load(cfg.MODEL.WEIGHTS, checkpointables=[])
         model.backbone.layout()  # swaps in the adaptable norms, now that the weights are there

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from detectron2.config import CfgNode
-from detectron2.data import DatasetFromList, MapDataset
+from detectron2.data import DatasetFromList, MapDataset, MetadataCatalog
 from detectron2.data.build import trivial_batch_collator
 from detectron2.utils import comm
 from torch.utils.data import DataLoader
@@ -18,9 +18,11 @@ from ..errors import UserError
 logger = logging.getLogger(__name__)
 
 
-def seed_of(cfg: CfgNode) -> int:
-    """Detectron2's default of -1 asks for a random seed; adaptation is always repeatable."""
-    return max(cfg.SEED, 0)
+def registered_classes(cfg: CfgNode) -> tuple[str, ...]:
+    """The classes of DATASETS.TRAIN if they are known without its files, as COCO's are, and fit the model."""
+    known = [name for name in cfg.DATASETS.TRAIN if name in MetadataCatalog]
+    names = tuple(MetadataCatalog.get(known[0]).get("thing_classes", ())) if known else ()
+    return names if len(names) == cfg.MODEL.ROI_HEADS.NUM_CLASSES else ()
 
 
 def class_names(cfg: CfgNode, source: Dataset | None, targets: Sequence[Dataset] = ()) -> list[str]:
@@ -46,6 +48,16 @@ def class_names(cfg: CfgNode, source: Dataset | None, targets: Sequence[Dataset]
             ", ".join(names),
         )
     return names
+
+
+def report_problems(dataset: Dataset) -> None:
+    if dataset.problems:
+        logger.warning(
+            "%s has %d problem(s), which `cd-buffer check-data` lists. The first: %s",
+            dataset.name,
+            len(dataset.problems),
+            dataset.problems[0],
+        )
 
 
 def stream_mapper(cfg: CfgNode, seed: int = 0) -> StreamMapper:
@@ -78,3 +90,4 @@ def batch_loader(cfg: CfgNode, dataset: Dataset, batches: list[list[int]], seed:
 
 def _leave_interrupts_to_the_parent(_: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # not the handler that a fork inherits

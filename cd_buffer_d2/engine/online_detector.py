@@ -1,4 +1,4 @@
-"""The one adaptation step, which the trainer and the predictor both call."""
+"""Runs a method on a model, batch by batch, for the trainer and the predictor alike."""
 
 import math
 from dataclasses import asdict, dataclass
@@ -9,13 +9,13 @@ from detectron2.config import CfgNode
 from detectron2.structures import Instances
 from torch import Tensor, nn
 
+from ..config.loading import seed_of
 from ..distributed import average_gradients, total
 from ..methods import Method
 from ..methods.registry import resolve_method
 from ..modeling import CDBufferMeta, ImageSizes
 from ..statistics.probes import SourceStatistics
 from ..tensor_files import prefixed, under
-from .datasets import seed_of
 
 Inputs = list[dict[str, Any]]
 

@@ -1,20 +1,20 @@
 """A predictor that adapts to the frames it is given."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, overload
 
 import numpy as np
 import torch
 from detectron2.config import CfgNode
-from detectron2.data import MetadataCatalog
 from detectron2.structures import Instances
 
 from ..config import add_cd_buffer_config, load_config
 from ..errors import UserError
 from ..tensor_files import TensorFormat
 from .building import build_source_model, differing_keys, fingerprint
-from .datasets import class_names, stream_mapper
+from .datasets import class_names, registered_classes, stream_mapper
 from .online_detector import OnlineDetector
 from .runtime import check_device
 from .source_statistics import load_source, statistics_for
@@ -47,7 +47,7 @@ class AdaptivePredictor:
             add_cd_buffer_config(cfg)
         cfg.MODEL.WEIGHTS = str(weights or cfg.MODEL.WEIGHTS)
         cfg.TTA.METHOD = method or cfg.TTA.METHOD or "cd_buffer_plus"
-        cfg.MODEL.CLASS_NAMES = cfg.MODEL.CLASS_NAMES or _registered_classes(cfg)
+        cfg.MODEL.CLASS_NAMES = cfg.MODEL.CLASS_NAMES or registered_classes(cfg)
         cfg.DATASETS.TRAIN = () if source is None else (str(source),)
         check_device(cfg)
 
@@ -55,8 +55,10 @@ class AdaptivePredictor:
             model = build_source_model(cfg)
             clear = load_source(cfg)
             self.class_names: list[str] = class_names(cfg, clear)
+            statistics = statistics_for(cfg, model, clear)
             self._identity = fingerprint(cfg, model) | {"TTA.METHOD": cfg.TTA.METHOD}
-            self._detector = OnlineDetector(cfg, model, statistics_for(cfg, model, clear))
+            self._source_sums = {name: _sum_of(tensors) for name, tensors in statistics.items()}
+            self._detector = OnlineDetector(cfg, model, statistics)
         self._mapper = stream_mapper(cfg)
         self._frozen = False
         self._shift: float | None = None
@@ -97,7 +99,13 @@ class AdaptivePredictor:
     def save(self, path: str | Path) -> None:
         """Store the adapted state. The checkpoint and the source statistics are not part of it."""
         tensors, values = self._detector.state()
-        ADAPTED_STATE.save(path, tensors, {"model": self._identity, "values": values, "shift": self._shift})
+        header = {
+            "model": self._identity,
+            "source": self._source_sums,
+            "values": values,
+            "shift": self._shift,
+        }
+        ADAPTED_STATE.save(path, tensors, header)
 
     def load(self, path: str | Path) -> None:
         """Continue from a saved state. A file that does not fit is refused, and changes nothing."""
@@ -105,24 +113,27 @@ class AdaptivePredictor:
         tensors, header = ADAPTED_STATE.load(path, mend)
         if keys := differing_keys(header["model"], self._identity):
             raise UserError(f"{path} was saved with other {keys}. {mend}")
+        ours, saved = self._source_sums, header["source"]
+        if ours.keys() != saved.keys() or not all(
+            math.isclose(ours[k], saved[k], rel_tol=1e-4) for k in ours
+        ):
+            raise UserError(f"{path} was saved with another source. {mend}")
         if _shapes(tensors) != _shapes(self._detector.state()[0]):
-            raise UserError(f"{path} was saved with other TTA settings or another source. {mend}")
+            raise UserError(f"{path} was saved with other TTA settings. {mend}")
         with torch.inference_mode(False):
             self._detector.load_state(tensors, header["values"])
         self._detector.metrics = {}
         self._shift = header["shift"]
 
 
+def _sum_of(statistics: Mapping[str, torch.Tensor]) -> float:
+    """Tells sources apart. Unlike a hash, it survives measuring the same images on another machine."""
+    return sum(float(tensor.abs().sum()) for tensor in statistics.values())
+
+
 def _shapes(tensors: dict[str, torch.Tensor]) -> dict[str, torch.Size]:
     """A fresh optimizer has no tensors yet, so its are left out."""
     return {name: value.shape for name, value in tensors.items() if not name.startswith("optimizer/")}
-
-
-def _registered_classes(cfg: CfgNode) -> tuple[str, ...]:
-    """Detectron2 knows the classes of its own datasets, such as COCO, without their files."""
-    known = [name for name in cfg.DATASETS.TRAIN if name in MetadataCatalog]
-    names = tuple(MetadataCatalog.get(known[0]).get("thing_classes", ())) if known else ()
-    return names if len(names) == cfg.MODEL.ROI_HEADS.NUM_CLASSES else ()
 
 
 def _checked(frame: Any) -> np.ndarray:

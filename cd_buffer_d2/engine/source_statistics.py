@@ -4,8 +4,8 @@ import dataclasses
 import hashlib
 import json
 import logging
-import os
 import shlex
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,9 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ..data import Dataset, load_dataset, match_classes
+from ..data.dataset import objects_of
 from ..errors import UserError
+from ..files import cache_folder
 from ..methods.registry import resolve_method
 from ..modeling import CDBufferMeta, ImageSizes
 from ..statistics.probes import Probe, SourceStatistics
@@ -30,19 +32,28 @@ from .datasets import batch_loader, class_names, own_share, split_into_batches
 logger = logging.getLogger(__name__)
 
 STATISTICS = TensorFormat("source statistics", version=1)
+# Probes hold every layer's input, so large images are measured a few at a time.
+_PIXELS_PER_PASS = 2_000_000
 
 
 def load_source(cfg: CfgNode) -> Dataset | None:
     """The images of DATASETS.TRAIN, thinned to TTA.SOURCE_IMAGES."""
     if not cfg.DATASETS.TRAIN:
         return None
-    first, *others = (load_dataset(spec) for spec in cfg.DATASETS.TRAIN)
-    records = list(first.records)
-    for other in others:
-        records += (match_classes(other, first.class_names, cfg.DATASETS.CLASS_MAP)).records
+    try:
+        datasets = [load_dataset(spec) for spec in cfg.DATASETS.TRAIN]
+    except UserError as error:
+        raise UserError(
+            f"{error}\nThat is the source set. Give other clear images with --source; "
+            'or, if TTA.STATS has their statistics, none: DATASETS.TRAIN "()".'
+        ) from error
+    if len(datasets) > 1:
+        names = class_names(cfg, datasets[0], datasets)
+        datasets = [match_classes(dataset, names, cfg.DATASETS.CLASS_MAP) for dataset in datasets]
+    records = [record for dataset in datasets for record in dataset.records]
     if 0 < cfg.TTA.SOURCE_IMAGES < len(records):
         records = [records[i] for i in np.linspace(0, len(records) - 1, cfg.TTA.SOURCE_IMAGES).astype(int)]
-    return dataclasses.replace(first, records=records)
+    return dataclasses.replace(datasets[0], records=records)
 
 
 def statistics_for(
@@ -79,7 +90,9 @@ def statistics_for(
         for probe, labels in wanted.items()
         if probe.name not in header["probes"] or (labels and header["probes"][probe.name] != labels)
     ]
-    comm.synchronize()  # no process may still be reading when the file is replaced
+    # This also keeps the file from being replaced while another process is still opening it.
+    if len(set(comm.all_gather(len(missing)))) > 1:
+        raise UserError(f"Not every machine sees {path}. Name a file on a shared disk in TTA.STATS.")
     if missing:
         if source is None:
             raise UserError(
@@ -100,7 +113,9 @@ def measure(
 ) -> SourceStatistics:
     """One pass of the unadapted model over the source set."""
     probes = [probe_class(model) for probe_class in probe_classes]
-    batches = split_into_batches(range(len(source.records)), cfg.TTA.BATCH_SIZE)
+    fitting = _PIXELS_PER_PASS // max(cfg.INPUT.MIN_SIZE_TEST * cfg.INPUT.MAX_SIZE_TEST, 1)
+    batch_size = min(cfg.TTA.BATCH_SIZE, max(fitting, 1) * comm.get_world_size())
+    batches = split_into_batches(range(len(source.records)), batch_size)
     loader = tqdm(batch_loader(cfg, source, batches), "source statistics", disable=not comm.is_main_process())
     measured = 0
     try:
@@ -161,11 +176,13 @@ def _labelled(cfg: CfgNode, source: Dataset) -> Dataset:
         raise UserError(
             f"{cfg.TTA.METHOD} needs source labels, and {source.name} has none. Give a labelled --source."
         )
+    if len(cfg.DATASETS.TRAIN) > 1:  # joining them has matched them
+        return source
     return match_classes(source, class_names(cfg, source), cfg.DATASETS.CLASS_MAP)
 
 
 def _labels(record: dict[str, Any], entry: dict[str, Any]) -> Instances:
-    objects = [annotation for annotation in record["annotations"] if not annotation["iscrowd"]]
+    objects = objects_of(record)
     height, width = entry["image"].shape[1:]
     boxes = Boxes(torch.tensor([annotation["bbox"] for annotation in objects]).reshape(-1, 4))
     boxes.scale(width / entry["width"], height / entry["height"])
@@ -174,15 +191,23 @@ def _labels(record: dict[str, Any], entry: dict[str, Any]) -> Instances:
 
 
 def _describe(source: Dataset | None) -> dict[str, Any]:
-    """Identifies the images by name, file size and pixel operations, so that the folder may move."""
+    """Identifies the images by name, content and pixel operations, so that the folder may move."""
     if source is None:
         return {}
     files = [Path(record["file_name"]) for record in source.records]
     images = [
-        (file.name, file.is_file() and file.stat().st_size, record.get("operations"))
+        (file.name, file.is_file() and _sample_of(file), record.get("operations"))
         for file, record in zip(files, source.records, strict=True)
     ]
     return {"name": source.name, "images": len(images), "digest": _digest(images)}
+
+
+def _sample_of(file: Path) -> tuple[int, int]:
+    """The size, and a checksum of the middle: reading whole datasets would take minutes."""
+    size = file.stat().st_size
+    with file.open("rb") as content:
+        content.seek(size // 2)
+        return size, zlib.crc32(content.read(4096))
 
 
 def _labels_digest(source: Dataset) -> str:
@@ -194,9 +219,4 @@ def _digest(value: Any) -> str:
 
 
 def _cache_path(header: dict[str, Any]) -> Path:
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    return (
-        cache
-        / "cd_buffer_d2"
-        / f"{_digest([header['fingerprint'], header['source']['digest']])[:24]}.safetensors"
-    )
+    return cache_folder() / f"{_digest([header['fingerprint'], header['source']['digest']])[:24]}.safetensors"

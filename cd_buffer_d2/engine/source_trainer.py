@@ -11,18 +11,20 @@ from detectron2.data import build_detection_test_loader, build_detection_train_l
 from detectron2.data import transforms as T
 from detectron2.engine import DefaultTrainer, SimpleTrainer, TrainerBase, create_ddp_model
 from detectron2.engine.train_loop import AMPTrainer
-from detectron2.modeling import build_model
 from detectron2.solver.build import get_default_optimizer_params, maybe_add_gradient_clipping
 from detectron2.utils import comm
 from torch import nn
 
 from ..config.loading import check_choice
 from ..data import Dataset, load_dataset, match_classes, read_frame
+from ..data.dataset import objects_of
 from ..data.training import ObjectCrop, TrainingMapper
 from ..errors import UserError
 from ..modeling.families import last_resnet_norms
-from .datasets import class_names, stream_mapper
+from .building import build_detector
+from .datasets import class_names, report_problems, stream_mapper
 from .evaluation import FreshCOCOEvaluator
+from .interrupts import deferred_interrupt
 from .weights import BackboneCheckpointer, StrictCheckpointer
 
 _ADAMS = {"ADAM": torch.optim.Adam, "ADAMW": torch.optim.AdamW}
@@ -33,8 +35,15 @@ class SourceTrainer(DefaultTrainer):
         # DefaultTrainer's own constructor cannot wrap a CPU model for several processes.
         TrainerBase.__init__(self)
         self.cfg = cfg = self.auto_scale_workers(cfg, comm.get_world_size())
-        for spec in cfg.DATASETS.TEST:  # refuse a bad test set now, not after training
-            _dataset(cfg, spec)
+        for spec in (
+            *cfg.DATASETS.TRAIN,
+            *cfg.DATASETS.TEST,
+        ):  # a bad one is refused before training
+            report_problems(_dataset(cfg, spec))
+        if cfg.SOLVER.AMP.ENABLED and cfg.MODEL.DEVICE == "cpu":
+            raise UserError(
+                "Detectron2 trains in mixed precision on CUDA only. Set SOLVER.AMP.ENABLED False."
+            )
         loader = self.build_train_loader(cfg)
         model = self.build_model(cfg)
         optimizer = self.build_optimizer(cfg, model)
@@ -46,6 +55,16 @@ class SourceTrainer(DefaultTrainer):
         self.max_iter = cfg.SOLVER.MAX_ITER
         self.register_hooks(self.build_hooks())
 
+    def train(self) -> Any:
+        with deferred_interrupt() as self._interrupted:
+            return super().train()
+
+    def after_step(self) -> None:
+        super().after_step()
+        if any(comm.all_gather(self._interrupted.is_set())):
+            self.checkpointer.save(f"model_{self.iter:07d}", iteration=self.iter)
+            raise KeyboardInterrupt("A checkpoint is saved; add --resume to continue from it.")
+
     def resume_or_load(self, resume: bool = True) -> None:
         if resume and self.checkpointer.has_checkpoint():
             super().resume_or_load(resume=True)
@@ -54,7 +73,7 @@ class SourceTrainer(DefaultTrainer):
 
     @classmethod
     def build_model(cls, cfg: CfgNode) -> nn.Module:
-        model = build_model(cfg)
+        model = build_detector(cfg)
         for norm in last_resnet_norms(model):
             nn.init.constant_(norm.weight, cfg.MODEL.RESNETS.LAST_GAMMA)
         return model.to(memory_format=torch.channels_last)
@@ -76,8 +95,7 @@ class SourceTrainer(DefaultTrainer):
             record | {"dataset": spec}
             for spec in cfg.DATASETS.TRAIN
             for record in _dataset(cfg, spec).records
-            if not cfg.DATALOADER.FILTER_EMPTY_ANNOTATIONS
-            or any(not annotation["iscrowd"] for annotation in record.get("annotations", ()))
+            if objects_of(record) or not cfg.DATALOADER.FILTER_EMPTY_ANNOTATIONS
         ]
         if not records:
             raise UserError(f"DATASETS.TRAIN {cfg.DATASETS.TRAIN} has no labelled objects to train on.")

@@ -1,5 +1,6 @@
 """The protocol: which method meets which batches in which order, and where it is reset."""
 
+import logging
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,9 +9,13 @@ from pathlib import Path
 import numpy as np
 from detectron2.config import CfgNode
 
+from ..config.loading import seed_of
 from ..data import Dataset, load_dataset, match_classes
+from ..data.classes import EVERY_OTHER_CLASS, class_key
 from ..errors import UserError
-from .datasets import class_names, seed_of, split_into_batches
+from .datasets import class_names, report_problems, split_into_batches
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,9 @@ def plan_streams(cfg: CfgNode, source: Dataset | None) -> list[Stream]:
     datasets = {
         spec: match_classes(dataset, names, cfg.DATASETS.CLASS_MAP) for spec, dataset in loaded.items()
     }
+    for dataset in loaded.values():
+        report_problems(dataset)
+    _warn_of_unused_mappings(cfg, [*loaded.values(), *([source] if source else [])])
     titles = _numbered([datasets[spec].name for spec in cfg.DATASETS.TEST])
 
     def stream(spec: str, name: str, round_: int) -> Stream:
@@ -70,6 +78,14 @@ def plan_streams(cfg: CfgNode, source: Dataset | None) -> list[Stream]:
             if firsts[planned.spec] is planned
         ]
     return plan
+
+
+def _warn_of_unused_mappings(cfg: CfgNode, datasets: Sequence[Dataset]) -> None:
+    """With a catch-all entry, a mistyped class would silently be ignored."""
+    present = {class_key(name) for dataset in datasets for name in dataset.class_names}
+    for name, _ in cfg.DATASETS.CLASS_MAP if present else ():
+        if name != EVERY_OTHER_CLASS and class_key(name) not in present:
+            logger.warning("DATASETS.CLASS_MAP names '%s', which no dataset here has.", name)
 
 
 def _numbered(names: Sequence[str]) -> list[str]:

@@ -11,12 +11,12 @@ from detectron2.engine import HookBase, TrainerBase
 from detectron2.structures import Instances
 from detectron2.utils import comm
 
+from ..config.loading import seed_of
 from ..methods.registry import resolve_method
 from .building import build_source_model, fingerprint
-from .datasets import batch_loader, own_share, seed_of
+from .datasets import batch_loader, own_share
 from .hooks import Checkpointing, MetricWriting, ProgressBar, Scoring
 from .online_detector import Inputs, OnlineDetector
-from .runtime import record_run
 from .source_statistics import load_source, statistics_for
 from .stream_log import StreamLog, to_rows
 from .streams import Stream, plan_streams
@@ -29,11 +29,13 @@ class TTATrainer(TrainerBase):
 
     def __init__(self, cfg: CfgNode, resume: bool = False) -> None:
         super().__init__()
-        self.cfg = cfg = resolve_method(cfg)[1]
+        method, cfg = resolve_method(cfg)
+        self.cfg = cfg
         self.checkpointing = Checkpointing(cfg, resume)
         self.model = build_source_model(cfg)
+        self.model.roi_heads.mask_on = self.model.roi_heads.keypoint_on = False  # only boxes are scored
         self.fingerprint = fingerprint(cfg, self.model)
-        source = load_source(cfg)
+        source = load_source(cfg) if method.probes(cfg, self.model) or not cfg.MODEL.CLASS_NAMES else None
         plan = plan_streams(cfg, source)
         self.steps = [(stream, index) for stream in plan for index in range(len(stream.batches))]
         self.statistics = statistics_for(cfg, self.model, source)
@@ -49,8 +51,6 @@ class TTATrainer(TrainerBase):
         return [*reporting, Scoring(), self.checkpointing]  # saving comes last, to include the others' work
 
     def train(self) -> list[dict[str, Any]]:
-        if self.start_iter == 0:
-            record_run(self.cfg)
         super().train(self.start_iter, len(self.steps))
         return self.rows
 
@@ -88,7 +88,7 @@ class TTATrainer(TrainerBase):
         self.detector = OnlineDetector(cfg, self.model, self.statistics)
 
     def read(self, stream: Stream, batches: list[list[int]]) -> Iterator[Inputs]:
-        return iter(batch_loader(self.cfg, stream.dataset, batches, seed_of(self.cfg)))
+        return iter(batch_loader(self.cfg, stream.dataset, batches, seed_of(self.cfg))))
 
     def detect_batch(
         self, detect: Callable[[Inputs], list[Instances]], batch: list[int], inputs: Inputs, log: StreamLog

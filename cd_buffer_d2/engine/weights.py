@@ -44,7 +44,10 @@ class StrictCheckpointer(DetectionCheckpointer):
         problems = {
             "of another shape": [f"{key} {saved} instead of {wanted}" for key, saved, wanted in shapes],
             "missing": [key for key in report.missing_keys if key not in misshapen],
-            "not in the model": report.unexpected_keys,
+            # Old checkpoints repeat the normalisation, which Detectron2 takes from the config.
+            "not in the model": [
+                key for key in report.unexpected_keys if key not in ("pixel_mean", "pixel_std")
+            ],
         }
         found = [
             f"{len(keys)} {kind}, such as {keys[0]}"
@@ -64,7 +67,10 @@ class StrictCheckpointer(DetectionCheckpointer):
             return
         parts = {"model": self.model, **self.checkpointables}
         with atomic_path(os.path.join(self.save_dir, f"{name}.pth")) as scratch:
-            torch.save({key: part.state_dict() for key, part in parts.items()} | extra, scratch)
+            try:
+                torch.save({key: part.state_dict() for key, part in parts.items()} | extra, scratch)
+            except RuntimeError as error:
+                raise OSError(f"Cannot write {name}.pth in {self.save_dir}. Is the disk full?") from error
         write_text(os.path.join(self.save_dir, "last_checkpoint"), f"{name}.pth")
 
 

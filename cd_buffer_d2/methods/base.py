@@ -8,6 +8,7 @@ from detectron2.config import CfgNode
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
+from ..config.loading import seed_of
 from ..modeling import CDBufferMeta, ForwardPass, ImageSizes, Layout
 from ..statistics.probes import Probe, SourceStatistics
 
@@ -51,7 +52,7 @@ class Method(nn.Module):
 
     def generator(self) -> torch.Generator:
         """Random numbers seeded by the step, so that a resumed run and every process draw the same."""
-        return torch.Generator().manual_seed(max(self.cfg.SEED, 0) * 1_000_003 + self.updates)
+        return torch.Generator().manual_seed(seed_of(self.cfg) * 1_000_003 + self.updates)
 
     @classmethod
     def probes(cls, cfg: CfgNode, model: CDBufferMeta) -> list[type[Probe]]:

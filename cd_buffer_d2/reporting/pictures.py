@@ -12,7 +12,7 @@ from matplotlib.font_manager import findfont
 from PIL import Image, ImageDraw, ImageFont
 
 from ..data import Dataset, read_frame
-from ..data.dataset import Id, Record
+from ..data.dataset import Id, Record, objects_of
 from ..data.drawing import draw_boxes
 from ..data.images import write_image
 from ..errors import UserError
@@ -71,7 +71,7 @@ def _busiest(records: Sequence[Record], count: int) -> list[Record]:
 
 
 def _objects(record: Record) -> list[_Box]:
-    return [_Box(box["bbox"], box["category_id"]) for box in record["annotations"] if not box["iscrowd"]]
+    return [_Box(box["bbox"], box["category_id"]) for box in objects_of(record)]
 
 
 def _read_detections(path: Path, dataset: Dataset) -> dict[Id, list[_Box]]:

@@ -19,6 +19,7 @@ class Score:
     planned: int  # seeds
     failed: int
     orders: frozenset[str]  # the rows' "predict"
+    unreadable: int = 0  # images left out of the scores
 
     @property
     def mean(self) -> float | None:
@@ -31,11 +32,13 @@ class Score:
 
     @property
     def status(self) -> str:
-        """Empty if every seed is finished."""
+        """Empty if every seed is finished, on every image."""
         if not self.values:
             return "failed" if self.failed else "not run"
         if self.failed:
             return f"{self.failed} of {self.planned} seeds failed"
+        if self.unreadable:
+            return f"{self.unreadable} unreadable"
         return f"{len(self.values)} of {self.planned} seeds" if len(self.values) < self.planned else ""
 
 
@@ -47,4 +50,5 @@ def score_of(runs: Sequence[Run], wanted: Callable[[Row], bool] = is_target) -> 
         planned=len(runs),
         failed=sum(run.error is not None for run in runs),
         orders=frozenset(row["predict"] for rows in chosen for row in rows),
+        unreadable=sum(row.get("unreadable", 0) for rows in chosen for row in rows),
     )

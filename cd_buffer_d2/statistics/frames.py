@@ -101,7 +101,7 @@ def _constants(device: torch.device, dtype: torch.dtype) -> dict[str, Tensor]:
     bands[6, 1:] = fine  # of the colour differences
     constants = {
         "colours": F.normalize(torch.tensor([[1.0, 1, 1], [1, 0, -1], [1, -2, 1]]), dim=1),
-        "window": F.normalize(hann.outer(hann), dim=(0, 1)),
+        "window": hann.outer(hann) / hann.square().sum(),
         "bands": F.normalize(bands.flatten(1), p=1, dim=1),
     }
     return {name: value.to(device, dtype) for name, value in constants.items()}

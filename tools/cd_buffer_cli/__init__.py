@@ -32,12 +32,16 @@ def main(argv: Sequence[str] | None = None) -> None:
     if not has_detectron2():
         sys.exit(MISSING)
     _silence_library_noise()
+    import torch
+
     from cd_buffer_d2.errors import UserError
 
     try:
         importlib.import_module(f"cd_buffer_d2.cli.{args.command.replace('-', '_')}").run(args)
     except (UserError, OSError) as error:
         sys.exit(f"error: {error}")
+    except torch.OutOfMemoryError:
+        sys.exit("error: The GPU is out of memory. Lower TTA.BATCH_SIZE or the input size.")
     except KeyboardInterrupt as interrupt:
         print(f"Interrupted. {interrupt}", file=sys.stderr)
         sys.exit(130)

@@ -1,6 +1,5 @@
 """Saves a run now and then and at Ctrl-C, and restores it for --resume."""
 
-import json
 import time
 from contextlib import ExitStack
 from pathlib import Path
@@ -10,18 +9,18 @@ from detectron2.config import CfgNode
 from detectron2.engine import HookBase
 from detectron2.utils import comm
 
-from ...config.loading import config_items
+from ...config.loading import decisive_settings
 from ...errors import UserError
+from ...files import remove_partial_files
 from ...tensor_files import TensorFormat, prefixed, under
 from ..building import differing_keys
 from ..interrupts import deferred_interrupt
+from ..runtime import record_run
 from ..stream_log import StreamLog
 
 RUN_STATE = TensorFormat("run state", version=1)
 STATE_FILE = "run_state.safetensors"
 _EARLIER_RESULTS = ("results.json", "config.yaml", "metrics.json", STATE_FILE)
-# Keys that may change between a run and its continuation. The weights are compared by content.
-_FREE_KEYS = ("OUTPUT_DIR", "MODEL.DEVICE", "MODEL.WEIGHTS", "DATALOADER.", "TTA.STATS", "TTA.SAVE_PERIOD")
 
 
 class Checkpointing(HookBase):
@@ -30,14 +29,11 @@ class Checkpointing(HookBase):
         self.period = cfg.TTA.SAVE_PERIOD
         self._cleanup = ExitStack()
         earlier = [name for name in _EARLIER_RESULTS if Path(cfg.OUTPUT_DIR, name).exists()]
+        if earlier and STATE_FILE not in earlier:
+            raise UserError(f"{cfg.OUTPUT_DIR} holds another run's {earlier[0]}. Give another OUTPUT_DIR.")
         if earlier and not resume:
             raise UserError(
-                f"{cfg.OUTPUT_DIR} holds an earlier run ({earlier[0]}). "
-                "Add --resume, or give another OUTPUT_DIR."
-            )
-        if "results.json" in earlier and STATE_FILE not in earlier:
-            raise UserError(
-                f"{cfg.OUTPUT_DIR} has results but no {STATE_FILE} to resume. Give another OUTPUT_DIR."
+                f"{cfg.OUTPUT_DIR} holds an earlier run. Add --resume, or give another OUTPUT_DIR."
             )
 
     def restore(self) -> None:
@@ -54,13 +50,18 @@ class Checkpointing(HookBase):
                 trainer.start_afresh(trainer.steps[trainer.start_iter][0].method)
                 trainer.detector.load_state(under("detector", tensors), saved["detector"])
                 trainer.log = StreamLog.restored(under("detections", tensors), saved["log"])
-        comm.synchronize()  # every process has looked at the folder before the first one writes to it
+        # This also lets every process look at the folder before the first one writes to it.
+        if len(set(comm.all_gather(trainer.start_iter))) > 1:
+            raise UserError(f"Not every machine sees {self.path}. Put OUTPUT_DIR on a shared disk.")
 
     def before_train(self) -> None:
         self.interrupted = self._cleanup.enter_context(deferred_interrupt())
         self._saved_at = time.monotonic()
+        if comm.is_main_process():
+            remove_partial_files(self.path.parent)
         if self.trainer.start_iter == 0:
-            self._save(0)
+            self._save(0)  # before any other file, so that whatever a kill leaves can be resumed
+            record_run(self.trainer.cfg)
 
     def after_step(self) -> None:
         trainer = self.trainer
@@ -93,6 +94,6 @@ class Checkpointing(HookBase):
 
     def _settings(self) -> dict[str, Any]:
         trainer = self.trainer
-        settings = {key: value for key, value in config_items(trainer.cfg) if not key.startswith(_FREE_KEYS)}
-        settings["target images"] = sum(len(stream.batches[index]) for stream, index in trainer.steps)
-        return json.loads(json.dumps(settings)) | trainer.fingerprint
+        images = sum(len(stream.batches[index]) for stream, index in trainer.steps)
+        # The fingerprint puts the weights' hash in place of their path, so that they may move.
+        return decisive_settings(trainer.cfg) | trainer.fingerprint | {"target images": images}

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 from detectron2.engine import HookBase
-from detectron2.utils.events import JSONWriter, TensorboardXWriter
+from detectron2.utils.events import EventWriter, JSONWriter, TensorboardXWriter
 from tqdm import tqdm
 
 from ...files import write_text
@@ -29,10 +29,13 @@ class MetricWriting(HookBase):
 
     def __init__(self, output_dir: str) -> None:
         self.path = Path(output_dir, "metrics.json")
+        self.writers: list[EventWriter] = []
 
-    def before_train(self) -> None:
-        # A killed run wrote steps that it never saved, and perhaps half a line.
+    def before_step(self) -> None:
         start = self.trainer.start_iter
+        if self.trainer.iter != start:
+            return
+        # A killed run wrote steps that it never saved, and perhaps half a line.
         lines = self.path.read_text().splitlines(keepends=True) if self.path.exists() else []
         kept = [line for line in lines if line.endswith("\n") and json.loads(line)["iteration"] < start]
         write_text(self.path, "".join(kept))

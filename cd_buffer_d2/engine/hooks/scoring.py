@@ -6,8 +6,9 @@ import numpy as np
 from detectron2.engine import HookBase
 from detectron2.utils import comm
 
+from ...config.loading import seed_of
+from ...errors import UserError
 from ...results import write_results
-from ..datasets import seed_of
 from ..stream_log import StreamLog, evaluator_of, image_ids
 from ..streams import Stream
 
@@ -18,6 +19,8 @@ class Scoring(HookBase):
         stream, step = trainer.stream, trainer.batch_index + 1
         if trainer.cfg.TTA.CURVE_FROZEN and step in self._curve_steps(stream):
             trainer.log.curve.append({"step": step, "AP50": self._frozen_ap50(stream)})
+        if step == len(stream.batches) and not trainer.log.detections:
+            raise UserError(f"No image of {stream.spec} could be read. The causes are listed above.")
         if step == len(stream.batches) and comm.is_main_process():
             trainer.rows.append(self._row(stream, trainer.log))
             write_results(trainer.cfg.OUTPUT_DIR, trainer.rows)

@@ -1,5 +1,6 @@
 """Ties the tracker and the corrections to the detector."""
 
+import logging
 from functools import partial
 from typing import Any
 
@@ -22,6 +23,8 @@ from .light import LightCorrection
 from .spectrum import SpectrumCorrection
 from .tracker import WeatherTracker
 
+logger = logging.getLogger(__name__)
+
 # Corrections start at a shift of 1 and stop below this, so that borderline weather does not flicker.
 RELEASE_SHIFT = 0.85
 
@@ -40,11 +43,8 @@ class CDBufferPlus(Method):
     def setup(self) -> None:
         self.options = options = self.cfg.TTA.PLUS
         clear = self.source.get(ClearFrames.name, {})
-        if not clear and any(getattr(site.norm, "folded", True) for site in self.layout.norms):
-            raise UserError(
-                "This checkpoint has no BN statistics to go by (they are folded away, or it has no BN). "
-                "Give about 50 unlabelled clear-weather images as the source (--source FOLDER)."
-            )
+        if not clear:
+            self._check_stored_statistics()
         self.tracker = WeatherTracker(clear, options.WINDOW)
         self.on_frames = nn.ModuleList()
         if clear and (options.TONE or options.REGIONS):
@@ -71,6 +71,15 @@ class CDBufferPlus(Method):
             stem: Any = self.on_channels[0]
             shift = stem.distance()
         return {"shift": shift, "frames": torch.tensor(self.scalars["frames"])}
+
+    def _check_stored_statistics(self) -> None:
+        advice = "Give about 50 unlabelled clear-weather images as the source (--source FOLDER)."
+        if any(getattr(site.norm, "folded", True) for site in self.layout.norms):
+            raise UserError(f"This checkpoint's BN statistics are folded away, or it has no BN. {advice}")
+        if self.cfg.MODEL.RESNETS.NORM == "FrozenBN":
+            logger.warning(
+                "Going by FrozenBN's statistics. If they date from pre-training, this can do harm. %s", advice
+            )
 
     @torch.no_grad()
     def _correct_frames(self, _: Any, inputs: tuple[Tensor]) -> None:
