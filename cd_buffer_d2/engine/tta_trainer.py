@@ -88,7 +88,7 @@ class TTATrainer(TrainerBase):
         self.detector = OnlineDetector(cfg, self.model, self.statistics)
 
     def read(self, stream: Stream, batches: list[list[int]]) -> Iterator[Inputs]:
-        return iter(batch_loader(self.cfg, stream.dataset, batches, seed_of(self.cfg))))
+        return iter(batch_loader(self.cfg, stream.dataset, batches, seed_of(self.cfg)))
 
     def detect_batch(
         self, detect: Callable[[Inputs], list[Instances]], batch: list[int], inputs: Inputs, log: StreamLog
