@@ -9,7 +9,7 @@ from tabulate import tabulate
 from tqdm import tqdm
 
 from ..data import Dataset, UnreadableImage, load_dataset, read_frame
-from ..data.dataset import Record
+from ..data.dataset import Record, objects_of
 from ..data.drawing import draw_boxes
 from ..data.images import size_of, size_text, write_image
 
@@ -40,13 +40,10 @@ def _summary(dataset: Dataset) -> str:
     )
     if not dataset.labelled:
         return f"{heading}\nNo labels: this dataset gives detections but no score."
-    boxes = Counter(
-        (annotation["category_id"], annotation["iscrowd"])
-        for record in dataset.records
-        for annotation in record["annotations"]
-    )
+    boxes = Counter(box["category_id"] for record in dataset.records for box in record["annotations"])
+    objects = Counter(box["category_id"] for record in dataset.records for box in objects_of(record))
     rows = [
-        (name, own_id, boxes[index, 0], boxes[index, 1])
+        (name, own_id, objects[index], boxes[index] - objects[index])
         for index, (name, own_id) in enumerate(zip(dataset.class_names, dataset.category_ids, strict=True))
     ]
     table = tabulate(rows, headers=("class", "id", "objects", "ignore regions"))

@@ -11,13 +11,11 @@ from tqdm import tqdm
 from ..data import Dataset, UnreadableImage, coco_ground_truth, load_dataset, read_frame
 from ..data.images import write_image
 from ..errors import UserError
-from ..files import write_json
+from ..files import require_empty, write_json
 
 
 def run(args: Namespace) -> None:
-    output = Path(args.output).resolve()
-    if output.exists() and (not output.is_dir() or any(output.iterdir())):
-        raise UserError(f"{output} exists and is not an empty folder. Remove it, or give another --output.")
+    output = require_empty(args.output, "--output").resolve()
     dataset = load_dataset(args.dataset)
     output.parent.mkdir(parents=True, exist_ok=True)
     # The folder appears only when it is complete: a part of it would pass for an unlabelled dataset.

@@ -40,3 +40,8 @@ def annotation(box: Sequence[float], class_index: int, crowd: bool = False) -> A
 def ignore_region(box: Sequence[float], class_count: int) -> list[Annotation]:
     """One crowd box for each class, as a COCO crowd region forgives only its own class."""
     return [annotation(box, index, crowd=True) for index in range(class_count)]
+
+
+def objects_of(record: Record) -> list[Annotation]:
+    """The annotations that are not crowd or ignore regions."""
+    return [box for box in record.get("annotations", ()) if not box.get("iscrowd")]

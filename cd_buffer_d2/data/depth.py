@@ -1,5 +1,7 @@
 """How far away each pixel is: from a map where one is given, else from a flat street."""
 
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -37,15 +39,26 @@ def flat_street(size: Size) -> np.ndarray:
     return depth
 
 
-def attach_maps(dataset: Dataset, kind: str, folder: Path) -> Dataset:
-    """Give each record the PNG of its image's name, from `folder` or one of its subfolders."""
-    maps = {_scene_name(path): path for path in find_all(folder, ["*/*.png", "*.png"])}
+def attach_maps(dataset: Dataset, kind: str, folder: Path, limit: int | None = None) -> Dataset:
+    """The first `limit` records, each with the PNG of its image's name from `folder` or a subfolder.
+
+    Where a name repeats, as from video to video, the map's folder must be named like the image's.
+    Images beyond `limit` need no map, but still show that a name repeats.
+    """
+    maps = _by_name(find_all(folder, ["*/*.png", "*.png"]))
+    images = _by_name(Path(record["file_name"]) for record in dataset.records)
     records = []
-    for record in dataset.records:
-        name = _scene_name(Path(record["file_name"]))
-        if name not in maps:
-            raise UserError(f"{folder} has no {kind} map {name}.png for {record['file_name']}.")
-        records.append({**record, "depth_map": (kind, str(maps[name]))})
+    for record in dataset.records[:limit]:
+        image = Path(record["file_name"])
+        name, longer_name = _names(image)
+        if len(maps[name]) > 1 or len(images[name]) > 1:
+            name = longer_name
+        if not maps[name]:
+            raise UserError(f"{folder} has no {kind} map {name}.png for {image}. Add it under that name.")
+        if len(maps[name]) > 1 or len(images[name]) > 1:
+            raise UserError(f"Several images or {kind} maps are named {name}, as is {image}. Rename them.")
+        (path,) = maps[name]
+        records.append({**record, "depth_map": (kind, str(path))})
     return replace(dataset, records=records)
 
 
@@ -65,5 +78,15 @@ def read_depth(kind: str, path: str, size: Size) -> np.ndarray:
     return np.where(stored > 0, metres, flat_street(size))
 
 
-def _scene_name(path: Path) -> str:
-    return path.stem.removesuffix("_leftImg8bit").removesuffix("_disparity")
+def _by_name(paths: Iterable[Path]) -> defaultdict[str, set[Path]]:
+    found = defaultdict(set)
+    for path in paths:
+        for name in _names(path):
+            found[name].add(path)
+    return found
+
+
+def _names(path: Path) -> tuple[str, str]:
+    """The scene's name, without and with its folder."""
+    name = path.stem.removesuffix("_leftImg8bit").removesuffix("_disparity")
+    return name, f"{path.parent.name}/{name}"

@@ -46,9 +46,9 @@ def load_dataset(spec: str | Path) -> Dataset:
     dataset = reader(**settings)
 
     folder_name = re.sub(r"[^\w.+=,-]", "_", name + parsed.suffix)
-    dataset = replace(dataset, name=folder_name, records=dataset.records[:limit])
     for kind, folder in map_folders.items():
-        dataset = attach_maps(dataset, kind, folder)
+        dataset = attach_maps(dataset, kind, folder, limit)
+    dataset = replace(dataset, name=folder_name, records=dataset.records[:limit])
     return with_operations(dataset, parsed.operations)
 
 

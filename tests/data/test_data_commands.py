@@ -1,9 +1,12 @@
 import re
+import shlex
 from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+from cd_buffer_cli import main
 from cd_buffer_d2.cli import check_data, render
 from cd_buffer_d2.data import load_dataset, read_frame, read_image
 from cd_buffer_d2.data.drawing import draw_boxes
@@ -34,7 +37,7 @@ def test_a_rendered_dataset_equals_the_one_made_on_the_fly(tmp_path):
     for expected, record in zip(live.records, stored.records, strict=True):
         assert record["image_id"] == expected["image_id"]
         assert (read_frame(record) == read_frame(expected, seed=5)).all()
-    with pytest.raises(UserError, match="not an empty folder"):
+    with pytest.raises(UserError, match=r"is not empty.*--output"):
         render.run(args)
 
 
@@ -52,3 +55,16 @@ def test_draw_boxes_outlines_a_copy():
     black = np.zeros((20, 30, 3), np.uint8)
     drawn = draw_boxes(black, [(5, 4, 15, 12)], [""], [0]).any(axis=2)
     assert drawn[4:12, 5:15].sum() == drawn.sum() == 2 * 10 + 2 * 6 and not black.any()
+
+
+def test_the_documented_examples_that_need_no_download(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs/datasets.md").read_text(encoding="utf-8")
+    blocks = re.findall(r"(?ms)^```(\w*)\n(.*?)^```", page)
+    monkeypatch.chdir(tmp_path)
+    for line in "".join(code for language, code in blocks if language == "bash").splitlines():
+        program, *arguments = shlex.split(line, comments=True)
+        assert program == "cd-buffer" and not main(arguments)
+    assert read_image("sheet.png").any() and len(load_dataset("rainy_scenes").records) == 320
+    names = {}
+    exec("".join(code for language, code in blocks if language == "python"), names)
+    assert names["image"].shape == (96, 256, 3)

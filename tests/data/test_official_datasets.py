@@ -184,3 +184,36 @@ def test_acdc_keeps_its_ids_and_only_its_condition(official):
         (5, 0, 1500),
         (0, 1, 100),
     ]
+
+
+@pytest.mark.parametrize("source", ["kitti_val", "{root}/kitti+split=val"])
+def test_kitti_refuses_other_images_that_its_boxes_do_not_fit(official, source):
+    source = source.format(root=official)
+    with pytest.raises(UserError, match=r"000001\.png is 1216x352.*weather_kitti_\*"):
+        load_dataset(f"{source}+images={official / WEATHER_KITTI}/fog/30m")
+    shutil.copytree(official / "kitti/training/image_2", official / "copy")
+    assert objects_in(load_dataset(f"{source}+images={official}/copy")) == objects_in(load_dataset(source))
+
+
+def test_kitti_refuses_the_weather_crop_without_the_clear_images(official):
+    shutil.rmtree(official / "kitti/training/image_2")
+    with pytest.raises(UserError, match="is 1216x352"):
+        load_dataset(f"kitti_val+images={official / WEATHER_KITTI}/fog/30m")
+
+
+def test_a_cityscapes_image_must_fit_its_mask(official):
+    write(
+        official / "cityscapes/leftImg8bit/val/lindau/lindau_000000_000019_leftImg8bit.png", picture((64, 32))
+    )
+    with pytest.raises(UnreadableImage, match="is 64x32, but its labels are for 128x64"):
+        read_frame(load_dataset("cityscapes_boxes_val").records[0])
+
+
+def test_an_acdc_file_given_by_path_keeps_only_its_condition(official):
+    path = official / "acdc/gt_detection/rain/instancesonly_rain_train_gt_detection.json"
+    assert load_dataset(path).records == load_dataset("acdc_rain+split=train").records
+    everything = shutil.copy(path, path.parents[1] / "instancesonly_train_gt_detection.json")
+    assert len(load_dataset(everything).records) == 8
+    write(path, path.read_text().replace('"rain/', '"'))
+    with pytest.raises(UserError, match="under rain/, but no 'file_name' starts so"):
+        load_dataset(path)

@@ -1,19 +1,25 @@
 import json
+import os
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
+import torch
 from detectron2.data import DatasetCatalog, MetadataCatalog
 from detectron2.data.datasets import register_coco_instances
-from pycocotools.coco import COCO
-from pycocotools.cocoeval import COCOeval
 
 import dataset_trees as trees
 from cd_buffer_d2.data import UnreadableImage, coco_ground_truth, load_dataset, parsing, read_frame
+from cd_buffer_d2.data.dataset import objects_of
+from cd_buffer_d2.engine.stream_log import evaluator_of
 from cd_buffer_d2.errors import UserError
 from dataset_trees import OBJECTS, objects_in, write
 
-SHARED = Path(__file__).parents[3] / "shared/data"
+# Read on import, as each test is given a DETECTRON2_DATASETS of its own.
+REAL_DATA = Path(
+    os.environ.get("DETECTRON2_DATASETS") or Path(__file__).parents[3] / "shared/data"
+).expanduser()
 EXPECTED = list(OBJECTS.values())
 each_format = pytest.mark.parametrize("writer", trees.OWN_DATA_WRITERS)
 
@@ -23,27 +29,41 @@ def edit(path, old, new):
     write(path, path.read_text().replace(old, new, 1))
 
 
+def assert_the_truth_scores_100(dataset):
+    detections = {
+        index: torch.tensor([[*box["bbox"], 1.0, box["category_id"]] for box in objects_of(record)]).view(
+            -1, 6
+        )
+        for index, record in enumerate(dataset.records)
+    }
+    evaluator = evaluator_of(dataset, detections, None)
+    assert evaluator.headline(evaluator.evaluate()) == pytest.approx({"AP": 100, "AP50": 100})
+
+
+def real_folder(name):
+    if not (REAL_DATA / name).is_dir():
+        pytest.skip(f"there is no {REAL_DATA / name}; set DETECTRON2_DATASETS to the folder with {name}/")
+    return REAL_DATA / name
+
+
 @each_format
 def test_the_true_boxes_as_detections_score_100(tmp_path, writer):
     dataset = load_dataset(writer(tmp_path / "données d'été+2"))
     assert (objects_in(dataset), dataset.problems) == (EXPECTED, ())
-    ids = dict(zip(map(str.lower, dataset.class_names), dataset.category_ids, strict=True))
-    detections = [
-        {
-            "image_id": record["image_id"],
-            "category_id": ids[name],
-            "bbox": [x, y, right - x, bottom - y],
-            "score": 1,
-        }
-        for record, labels in zip(dataset.records, EXPECTED, strict=True)
-        for name, x, y, right, bottom in labels
-    ]
-    truth = COCO(write(tmp_path / "truth.json", coco_ground_truth(dataset)))
-    scorer = COCOeval(truth, truth.loadRes(detections), "bbox")
-    scorer.evaluate()
-    scorer.accumulate()
-    scorer.summarize()
-    assert scorer.stats[:2] == pytest.approx([1, 1])
+    assert_the_truth_scores_100(dataset)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["cityscapes_boxes_val", "foggy_cityscapes_0.02", "acdc_rain+split=train", "weather_kitti_fog_30m"],
+)
+def test_the_true_boxes_of_official_datasets_score_100(official, name):
+    assert_the_truth_scores_100(load_dataset(name))
+
+
+def test_objects_leave_out_crowds():
+    car, crowd = {"iscrowd": 0}, {"iscrowd": 1}
+    assert (objects_of({"annotations": [crowd, car]}), objects_of({})) == ([car], [])
 
 
 @each_format
@@ -56,7 +76,7 @@ def test_untidy_files_read_like_clean_ones(tmp_path, writer, encoding):
             write(file, text.replace("car", "CAR", 1).replace("\n", " \r\n\r\n").encode(encoding))
         write(file.with_name(f"._{file.name}"), b"\0\5\26\7")
         write(file.with_name(".DS_Store"), b"\0")
-        if file.stem == "a" and writer not in (trees.write_coco, trees.write_bdd):  # these two name the files
+        if file.stem == "a":
             file.rename(file.with_suffix(file.suffix.upper()))
     dataset = load_dataset(path)
     assert (objects_in(dataset), dataset.problems) == (EXPECTED, ())
@@ -156,6 +176,7 @@ def test_coco_keeps_string_ids_and_orders_them_as_numbers(tmp_path):
         "0",
         EXPECTED,
     )
+    assert_the_truth_scores_100(dataset)
 
 
 @pytest.mark.parametrize("folder", ["annotations", "annotations/data", "val", "images/val"])
@@ -170,6 +191,49 @@ def test_coco_images_are_found_nearby(tmp_path, folder):
     )
     trees.write_images(tmp_path / "set" / folder)
     assert load_dataset(path).records[0]["file_name"] == str(tmp_path / "set" / folder / "a.png")
+
+
+def test_of_two_folders_with_the_images_only_a_sure_one_is_chosen(tmp_path):
+    path = trees.write_coco(tmp_path)
+    (tmp_path / "img").symlink_to("images")
+    assert objects_in(load_dataset(path)) == EXPECTED
+    trees.write_images(tmp_path / "val", ["a", "b"])
+    with pytest.raises(UserError, match=r"Both .*val and .*images hold.*\+images=DIR"):
+        load_dataset(path)
+    for folder in ("instances_val", "annotations"):
+        trees.write_images(tmp_path / folder)
+        assert load_dataset(path).records[0]["file_name"] == str(tmp_path / folder / "a.png")
+
+
+@pytest.mark.parametrize("writer", [trees.write_coco, trees.write_bdd, trees.write_shift])
+def test_names_match_in_another_case_and_unicode_form(tmp_path, writer):
+    path = writer(tmp_path, {"\u00e9t\u00e9": OBJECTS["a"]})
+    image = next(tmp_path.rglob("\u00e9t\u00e9*"))
+    image.rename(image.with_name(f"E\u0301te\u0301{image.suffix}"))
+    assert read_frame(load_dataset(path).records[0]).shape == (50, 100, 3)
+
+
+def test_a_missing_image_does_not_borrow_its_namesake(tmp_path):
+    path = trees.write_coco(tmp_path, {"a": OBJECTS["a"], "A": []})
+    (tmp_path / "images/a.png").unlink()
+    if not (tmp_path / "images/A.png").exists():
+        pytest.skip("this file system ignores letter case")
+    assert "a.png" in load_dataset(path).problems[0]
+
+
+def test_voc_labels_inside_the_images_folder(tmp_path):
+    trees.write_images((trees.write_voc(tmp_path / "old") / "Annotations").rename(tmp_path / "images"))
+    assert objects_in(load_dataset(tmp_path)) == EXPECTED
+
+
+def test_a_repeated_frame_name_gets_the_depth_map_of_its_own_video(tmp_path):
+    spec = f"{trees.write_shift(tmp_path)}+depth={tmp_path}/maps"
+    flat = trees.png(np.ones((50, 100), np.uint16))
+    write(tmp_path / "maps/b/00000000_img_front.png", flat)
+    with pytest.raises(UserError, match=r"no depth map a/00000000_img_front\.png"):
+        load_dataset(f"{spec}+limit=1")
+    maps = [str(write(tmp_path / f"maps/{video}/00000000_img_front.png", flat)) for video in OBJECTS]
+    assert [record["depth_map"][1] for record in load_dataset(spec).records] == maps
 
 
 def test_coco_names_from_another_machine(tmp_path):
@@ -198,11 +262,12 @@ def test_an_image_of_another_size_than_stated_is_never_scored(tmp_path):
         read_frame(load_dataset(f"{tmp_path}+resize=20x20").records[0])
 
 
-def test_yolo_labels_beside_the_images_with_polygons(tmp_path):
-    write(trees.write_images(tmp_path) / "a.txt", "1 0.1 0.2 0.5 0.4 0.3 0.8")
+@pytest.mark.parametrize(("images", "names"), [("", ""), ("images", ""), ("images", "images")])
+def test_yolo_labels_beside_the_images_with_polygons(tmp_path, images, names):
+    write(trees.write_images(tmp_path / images) / "a.txt", "1 0.1 0.2 0.5 0.4 0.3 0.8")
     with pytest.raises(UserError, match=r"classes\.txt"):
         load_dataset(tmp_path)
-    write(tmp_path / "classes.txt", "car\ntraffic light\n")
+    write(tmp_path / names / "classes.txt", "car\ntraffic light\n")
     assert objects_in(load_dataset(tmp_path)) == [[("traffic light", 10, 10, 50, 40)], [], []]
 
 
@@ -285,10 +350,17 @@ def test_a_wrong_spec_is_explained(spec, message):
         load_dataset(spec)
 
 
-@pytest.mark.skipif(not SHARED.exists(), reason="the real KITTI and DAWN samples are not here")
-def test_real_files(monkeypatch):
-    monkeypatch.setenv("DETECTRON2_DATASETS", str(SHARED))
-    kitti, dawn = load_dataset("kitti_slim_val"), load_dataset(SHARED / "dawn_fog")
-    assert (len(kitti.records), len(dawn.records), kitti.problems + dawn.problems) == (405, 150, ())
+def test_real_kitti(monkeypatch):
+    root = real_folder("kitti")
+    monkeypatch.setenv("DETECTRON2_DATASETS", str(root.parent))
+    kitti = load_dataset("kitti_slim_val")
+    listed = (root / "ImageSets/val.txt").read_text().split()
+    assert ([record["image_id"] for record in kitti.records], kitti.problems) == (list(map(int, listed)), ())
+    assert read_frame(kitti.records[0]).shape == (176, 608, 3)
+
+
+def test_real_dawn():
+    dawn = load_dataset(real_folder("dawn_fog"))
+    assert (len(dawn.records), dawn.problems) == (150, ())
     assert objects_in(dawn)[0][0] == ("car", 461, 466, 601, 598)
     assert read_frame(dawn.records[0]).shape == (675, 1280, 3)

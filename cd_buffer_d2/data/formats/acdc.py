@@ -27,3 +27,9 @@ def read(condition: str, *, split: str = "val", images: Path | None = None) -> D
     images = images or require(root, [f"{parent}/rgb_anon" for parent in _PARENTS], "ACDC images", _TREE)
     # Always filtered, as the published file for rain's train split holds all four conditions.
     return coco.read(path, read_json(path), images, prefix=f"{condition}/")
+
+
+def prefix_of(path: Path) -> str:
+    """How the names of the images that a label file is meant for start; empty unless it names a condition."""
+    name = path.name.lower()
+    return next((f"{one}/" for one in CONDITIONS if name.startswith(f"instancesonly_{one}_")), "")

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import logging
-import os
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -12,10 +11,10 @@ import cv2
 import numpy as np
 
 from ...errors import UserError, unknown_name
-from ...files import write_json
+from ...files import cache_folder, write_json
 from ..dataset import Dataset, Id
 from ..folders import datasets_root, find_all, missing_dataset, require
-from ..images import UnreadableImage, read_value_map
+from ..images import UnreadableImage, image_size, read_value_map
 from ..samples import Label, Sample, assemble
 
 CATEGORIES: Mapping[Id, str] = {
@@ -87,6 +86,7 @@ def _read(root: Path, split: str, images: Path, image_suffix: str) -> Dataset:
             file,
             name,
             [Label(CATEGORIES[label_id], box, str(mask), group) for label_id, group, box in instances],
+            image_size(mask),  # the boxes fit no other size
         )
         for file, name, mask, instances in zip(
             files, scene_names, masks, _cached_instances(masks), strict=True
@@ -99,8 +99,7 @@ def _cached_instances(masks: list[Path]) -> list[list[_Instance]]:
     """Measuring takes minutes. The cache is named after the masks' state, so it is never stale."""
     state = [(str(mask.absolute()), mask.stat().st_size, mask.stat().st_mtime_ns) for mask in masks]
     fingerprint = hashlib.sha256(ascii((_CACHE_VERSION, state)).encode()).hexdigest()[:24]
-    cache_home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    cache = cache_home / "cd_buffer_d2" / f"cityscapes-{fingerprint}.json"
+    cache = cache_folder() / f"cityscapes-{fingerprint}.json"
     try:
         return json.loads(cache.read_bytes())
     except (OSError, ValueError):

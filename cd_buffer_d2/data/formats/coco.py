@@ -25,6 +25,11 @@ def read(path: Path, content: Any, image_folder: Path | None, prefix: str = "") 
 
     names = {image_id: member(entry, "file_name", str, where) for image_id, (entry, where) in images.items()}
     names = {image_id: name for image_id, name in names.items() if name.startswith(prefix)}
+    if images and not names:
+        raise UserError(
+            f"{path} is read for ACDC's images under {prefix}, but no 'file_name' starts so. Restore the "
+            "published file, or give the path of a copy with another name to read every image."
+        )
     files = locate_images(path, list(names.values()), image_folder)
     samples = []
     for image_id, file in zip(names, files, strict=True):

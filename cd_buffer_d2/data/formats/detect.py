@@ -11,7 +11,7 @@ from ..folders import find, find_all, list_files
 from ..images import IMAGE_SUFFIXES, list_images
 from ..parsing import read_json, read_lines
 from ..samples import Sample, assemble
-from . import cityscapes, coco, kitti, scalabel, voc, yolo
+from . import acdc, cityscapes, coco, kitti, scalabel, voc, yolo
 
 _JSON_FILES = ("*.json", "annotations/*.json", "labels/*.json", "labels/det_20/*.json")
 
@@ -45,10 +45,16 @@ def _folder_format(root: Path) -> str:
         return "yolo"
     if find(root, _JSON_FILES):
         return "json"
-    # Text files named after the images are labels too, and must not be passed over in silence.
-    text_stems = {path.stem for path in list_files(root, [".txt"])}
-    has_text_labels = any(image.stem in text_stems for image in list_files(root, IMAGE_SUFFIXES))
+    if find(root, voc.LABELS_AMONG_IMAGES):  # late, as they may be left over from a conversion
+        return "voc"
+    has_text_labels = any(map(_has_text_labels, [root, *find_all(root, ["images"])]))
     return "yolo" if has_text_labels or find(root, ["labels", "*/labels"]) else "images"
+
+
+def _has_text_labels(folder: Path) -> bool:
+    """Text files named after the images are labels too, and must not be passed over in silence."""
+    text_stems = {path.stem for path in list_files(folder, [".txt"])}
+    return any(image.stem in text_stems for image in list_files(folder, IMAGE_SUFFIXES))
 
 
 def _labels_start_with_a_name(root: Path) -> bool:
@@ -74,7 +80,7 @@ def _read_json(
     if isinstance(content, dict) and "images" in content:
         if filters:
             raise UserError(f"{path} is COCO JSON, which has no weather or time of day to filter by.")
-        return coco.read(path, content, images)
+        return coco.read(path, content, images, acdc.prefix_of(path))
     is_frame_list = (
         isinstance(content, list) and content and isinstance(content[0], dict) and "name" in content[0]
     )

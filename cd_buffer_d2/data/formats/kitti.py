@@ -5,8 +5,10 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from ...errors import UserError, unknown_name
-from ..dataset import Dataset, Id
-from ..folders import datasets_root, files_by_stem, find_all, require
+from ..dataset import Dataset, Id, Size
+from ..depth import KITTI_CROP
+from ..folders import datasets_root, files_by_stem, find, find_all, require
+from ..images import UnreadableImage, image_size, size_text
 from ..parsing import number, read_lines
 from ..samples import Label, Sample, assemble, categories_of, class_key
 from .pairing import images_by_stem, read_split_list, unlabelled_images
@@ -28,12 +30,16 @@ _TREE = """\
 def read_official(*, split: str, images: Path | None = None) -> Dataset:
     root = require(datasets_root(), ["kitti"], "KITTI folder", _TREE)
     samples, problems = _read_samples(root, split, images)
+    if images:
+        _require_clear_sizes(root, samples, never_clear=KITTI_CROP)
     return assemble(root, samples, CATEGORIES, problems)
 
 
 def read(root: Path, *, split: str | None = None, images: Path | None = None) -> Dataset:
     """Anyone's data in KITTI's format, which may have classes of its own."""
     samples, problems = _read_samples(root, split, images)
+    if images:
+        _require_clear_sizes(root, samples)
     return assemble(root, samples, categories_of(samples, CATEGORIES), problems)
 
 
@@ -52,6 +58,30 @@ def _read_samples(root: Path, split: str | None, image_folder: Path | None) -> t
         for stem in stems
     ]
     return samples, unlabelled_images(images, label_files)
+
+
+def _require_clear_sizes(root: Path, samples: list[Sample], never_clear: Size | None = None) -> None:
+    """Labels state no size, so only the clear images show that others were cropped or resized.
+
+    `never_clear` is a size that is known to be wrong even where the clear image is absent.
+    """
+    folder = find(root, _IMAGE_FOLDERS)
+    clear_images = images_by_stem(folder) if folder else {}
+    for sample in samples:
+        size, clear = _size_if_readable(sample.image), _size_if_readable(clear_images.get(sample.image.stem))
+        if size and (size != clear if clear else size == never_clear):
+            raise UserError(
+                f"{sample.image} is {size_text(size)}, not the size of the clear image that its boxes are "
+                "for. Give +images= a folder of full-size images, or for Weather KITTI use a "
+                "weather_kitti_* name, such as weather_kitti_fog_30m, which shifts the boxes."
+            )
+
+
+def _size_if_readable(image: Path | None) -> Size | None:
+    try:
+        return image_size(image) if image else None
+    except UnreadableImage:  # reported when the dataset that uses it is assembled
+        return None
 
 
 def _split(root: Path, split: str, label_files: Mapping[str, Path]) -> list[str]:

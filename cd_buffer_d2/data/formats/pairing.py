@@ -2,7 +2,9 @@
 
 import os
 import re
+import unicodedata
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
 from ...errors import UserError
@@ -12,6 +14,8 @@ from ..parsing import read_lines
 
 _NAMES_PROBED = 20
 _IMAGE_FOLDERS = ("", "images", "img", "imgs", "data", "JPEGImages", "images/100k", "rgb_anon")
+
+_Identity = tuple[int, int]  # a file's device and inode
 
 
 def locate_images(label_file: Path, names: Sequence[str], folder: Path | None) -> list[Path]:
@@ -29,17 +33,74 @@ def locate_images(label_file: Path, names: Sequence[str], folder: Path | None) -
     if folder is not None and any(map(os.path.isabs, names)):
         spellings = spellings[1:]  # an absolute name would bypass the folder that was asked for
 
+    finder = _Finder()
     step = max(len(names) // _NAMES_PROBED, 1)
     for spelling in spellings:
-        hits = [sum(os.path.isfile(candidate / name) for name in spelling[::step]) for candidate in folders]
-        if max(hits) > 0:
-            best = folders[hits.index(max(hits))]
-            return [best / name for name in spelling]
+        held = {candidate: finder.identities(candidate, spelling[::step]) for candidate in folders}
+        if any(held.values()):
+            return finder.paths(_choose_folder(label_file, held), spelling)
     searched = folder or "its folder or the neighbouring ones"
     raise UserError(
         f"Cannot find the images of {label_file}, such as '{names[0]}', in {searched}. "
         "Unpack them if they are in an archive, and name their folder with +images=DIR."
     )
+
+
+def _choose_folder(label_file: Path, held: Mapping[Path, frozenset[_Identity]]) -> Path:
+    """The folder that is surely meant, given the probed images that each one holds."""
+    most = max(map(len, held.values()))
+    # A few missing images must not hand the choice to a rival, nor a stray namesake make one.
+    rivals = [folder for folder, files in held.items() if 2 * len(files) > most]
+    beside = [folder for folder in rivals if folder == label_file.parent]
+    rivals = beside or [folder for folder in rivals if folder.name == label_file.stem] or rivals
+    for other in rivals:
+        if held[other] != held[rivals[0]]:  # links and absolute names lead to the same files
+            raise UserError(
+                f"Both {rivals[0]} and {other} hold images with the names in {label_file}. "
+                "Name the right folder with +images=DIR."
+            )
+    return rivals[0]
+
+
+class _Finder:
+    """Finds files whose names differ in letter case or Unicode form, as after a copy between systems."""
+
+    def __init__(self) -> None:
+        self._listings: dict[Path, dict[str, list[str]]] = {}
+
+    def paths(self, folder: Path, names: Sequence[str]) -> list[Path]:
+        """A name that has no file keeps its spelling, to be reported as a missing image."""
+        exact = [folder / name for name in names]
+        taken = set(exact)  # a missing a.jpg must not borrow an A.jpg that has labels of its own
+        found = [path if os.path.isfile(path) else self._respelled(path) for path in exact]
+        return [path if match in taken else match for path, match in zip(exact, found, strict=True)]
+
+    def identities(self, folder: Path, names: Sequence[str]) -> frozenset[_Identity]:
+        states = (path.stat() for path in self.paths(folder, names) if os.path.isfile(path))
+        return frozenset((state.st_dev, state.st_ino) for state in states)
+
+    def _respelled(self, path: Path) -> Path:
+        found = Path()
+        for part in path.parts:
+            matches = [part] if os.path.exists(found / part) else self._listing(found).get(_folded(part))
+            if not matches:
+                return path
+            if len(matches) > 1:
+                raise UserError(f"{found} has {' and '.join(matches)}, but no {part}. Rename the right one.")
+            found /= matches[0]
+        return found
+
+    def _listing(self, folder: Path) -> dict[str, list[str]]:
+        if folder not in self._listings:
+            listing = self._listings.setdefault(folder, {})
+            with suppress(OSError):  # a neighbour may be private, or no folder
+                for name in sorted(os.listdir(folder)):
+                    listing.setdefault(_folded(name), []).append(name)
+        return self._listings[folder]
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()
 
 
 def _neighbours(label_file: Path) -> Iterator[Path]:

@@ -13,12 +13,13 @@ from .pairing import images_by_stem, read_split_list, unlabelled_images
 
 LABEL_FILES = ("Annotations/*.xml", "*.xml", "*voc*/*.xml", "*xml*/*.xml", "labels/*.xml")
 _IMAGE_FOLDERS = ("JPEGImages", "images", "img", "imgs")
+LABELS_AMONG_IMAGES = tuple(f"{folder}/*.xml" for folder in _IMAGE_FOLDERS)
 
 
 def read(root: Path, *, split: str | None = None, images: Path | None = None) -> Dataset:
-    first = find(root, LABEL_FILES)
+    first = find(root, [*LABEL_FILES, *LABELS_AMONG_IMAGES])
     if first is None:
-        raise UserError(f"{root} has no VOC XML files, in itself or in Annotations/.")
+        raise UserError(f"{root} has no VOC XML files, in itself, in Annotations/ or beside its images.")
     label_files = files_by_stem(first.parent, [".xml"])
     image_folder = images or _image_folder(root, first.parent)
     image_files = images_by_stem(image_folder)

@@ -12,7 +12,14 @@ from ..images import list_images
 from ..parsing import member, number, read_lines, read_yaml
 from ..samples import Label, Sample, assemble
 
-NAME_FILES = ("data.y*ml", "dataset.y*ml", "classes.txt", "labels/classes.txt", "*.names")
+NAME_FILES = (
+    "data.y*ml",
+    "dataset.y*ml",
+    "classes.txt",
+    "labels/classes.txt",
+    "images/classes.txt",
+    "*.names",
+)
 YAML_SUFFIXES = (".yaml", ".yml")
 _SPLITS = ("train", "val", "valid", "test")
 _LARGEST_FRACTION = 1.5  # boxes overhang a little, but pixel coordinates are far larger
