@@ -52,7 +52,8 @@ def spectrum_shape(power: Tensor) -> Tensor:
 
 def tone_shares(frame: Tensor) -> Tensor:
     """Per colour, the share of pixels up to every fourth level: (3, 64)."""
-    bins = frame[:, ::3, ::3].flatten(1).div(4).long().clamp_(0, 63)
+    smooth = F.avg_pool2d(frame, 3, ceil_mode=True)  # noise would widen the histogram
+    bins = smooth.flatten(1).div(4).long().clamp_(0, 63)
     counts = frame.new_zeros(3, 64).scatter_add_(1, bins, frame.new_ones(()).expand(bins.shape))
     return counts.cumsum(1) / bins.shape[1]
 
