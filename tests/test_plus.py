@@ -126,3 +126,11 @@ def test_without_clear_images_it_needs_real_bn_statistics(tiny_config, clear):
         with_source = AdaptivePredictor(tiny_config(variant=variant), source=tiny.SOURCE)
         assert all(found.scores.isfinite().all() for found in with_source(dark))
         assert with_source.shift > 1
+
+
+def test_the_ablations_learnt_buffers_run_on_top(tiny_config, clear):
+    plugin = str(tiny.ROOT / "docs/examples/plus_with_buffers.py")
+    detector = tiny.online(tiny_config(*PLUS, "TTA.PLUGINS", [plugin], "TTA.METHOD", "plus_with_buffers"))
+    detector.step(as_inputs(map(darkened, clear[:4])))
+    assert detector.method.scalars["frames"] == 4
+    assert detector.metrics["loss_align"] > 0

@@ -30,7 +30,7 @@ def load_dataset(spec: str | Path) -> Dataset:
     """
     parsed = parse_spec(str(spec), is_name=lambda name: _named_reader(name) is not None)
     settings = parsed.settings
-    limit = settings.pop("limit", None)
+    limit, repeat = settings.pop("limit", None), settings.pop("repeat", 1)
     map_folders = {kind: settings.pop(kind) for kind in MAP_KINDS if kind in settings}
     if len(map_folders) > 1:
         raise UserError("Give either +depth or +disparity, not both.")
@@ -48,7 +48,7 @@ def load_dataset(spec: str | Path) -> Dataset:
     folder_name = re.sub(r"[^\w.+=,-]", "_", name + parsed.suffix)
     for kind, folder in map_folders.items():
         dataset = attach_maps(dataset, kind, folder, limit)
-    dataset = replace(dataset, name=folder_name, records=dataset.records[:limit])
+    dataset = replace(dataset, name=folder_name, records=_repeated(dataset.records[:limit], repeat))
     return with_operations(dataset, parsed.operations)
 
 
@@ -58,6 +58,15 @@ def register_datasets() -> None:
         if name not in DatasetCatalog:
             DatasetCatalog.register(name, partial(_builtin_records, name))
             MetadataCatalog.get(name).set(thing_classes=list(builtin.class_names), evaluator_type="coco")
+
+
+def _repeated(records: list[Record], times: int) -> list[Record]:
+    """Like a video that stands still. Each copy is scored, and so needs an id of its own."""
+    if times == 1:
+        return records
+    return [
+        record | {"image_id": f"{record['image_id']}-{copy}"} for record in records for copy in range(times)
+    ]
 
 
 def _builtin_records(name: str) -> list[Record]:

@@ -364,3 +364,10 @@ def test_real_dawn():
     assert (len(dawn.records), dawn.problems) == (150, ())
     assert objects_in(dawn)[0][0] == ("car", 461, 466, 601, 598)
     assert read_frame(dawn.records[0]).shape == (675, 1280, 3)
+
+
+def test_repeated_images_follow_each_other_with_ids_of_their_own():
+    records = load_dataset("scenes_val+limit=2+repeat=3").records
+    first, second = (record["file_name"] for record in load_dataset("scenes_val+limit=2").records)
+    assert [record["file_name"] for record in records] == [first] * 3 + [second] * 3
+    assert len({record["image_id"] for record in records}) == 6

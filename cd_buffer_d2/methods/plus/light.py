@@ -101,8 +101,9 @@ class LightCorrection(nn.Module):
         self.tone.learn(news, evidence)
         self.regions.learn(thumbnails, evidence)
         self.regions_after_tone.learn(self.tone.correct(thumbnails, evidence), evidence)
-        by_region = self.allows_regions and (not self.allows_tone or self.varies_by_region(evidence.count))
-        return (self.regions if by_region else self.tone).correct(frames, evidence)
+        if self.varies_by_region(evidence.count):
+            return self.regions.correct(frames, evidence) if self.allows_regions else frames
+        return self.tone.correct(frames, evidence) if self.allows_tone else frames
 
     def varies_by_region(self, count: float) -> bool:
         if count < 3:
