@@ -73,7 +73,7 @@ def test_it_undoes_a_distortion_from_the_first_batch(plus, clear, distort, unnee
     detector = plus(*tiny.pairs({f"TTA.PLUS.{part}": False for part in unneeded}))
     assert error_left(detector, clear, distort) < limit
     if not unneeded:
-        assert detector.method.on_frames[0].varies_by_region(len(clear)) == (distort is veiled)
+        assert bool(detector.method.on_frames[0].by_region) == (distort is veiled)
 
 
 def test_channels_get_the_sources_moments(plus, tiny_config):

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import logging
 from typing import Any
 
 import torch
@@ -12,6 +13,8 @@ from ..config.loading import check_choice, check_range, seed_of
 from ..errors import UserError
 from ..modeling import CDBufferMeta
 from .weights import COUNTER, StrictCheckpointer
+
+logger = logging.getLogger(__name__)
 
 # As MODEL.WEIGHTS, for timing an architecture that one has no checkpoint of.
 RANDOM_WEIGHTS = "random"
@@ -53,12 +56,21 @@ def check_settings(cfg: CfgNode) -> None:
     check_choice("TTA.PRECISION", tta.PRECISION, ["float32", "bfloat16", "float16"])
     if tta.PRECISION == "float16" and not cfg.MODEL.DEVICE.startswith("cuda"):
         raise UserError("TTA.PRECISION float16 needs CUDA. On the CPU use bfloat16 or float32.")
+    on_cpu = cfg.MODEL.DEVICE == "cpu"
+    if tta.PRECISION == "bfloat16" and on_cpu and not _cpu_has_bfloat16():
+        logger.warning(
+            "This CPU has no bfloat16 instructions, so TTA.PRECISION float32 is many times faster."
+        )
     for key in ("BATCH_SIZE", "ROUNDS", "UPDATE_EVERY"):
         check_range(f"TTA.{key}", tta[key], 1)
     for key in ("SOURCE_IMAGES", "CURVE_POINTS", "SAVE_PERIOD", "PAUSE_BATCHES", "PAUSE_TOLERANCE"):
         check_range(f"TTA.{key}", tta[key], 0)
     if tta.LR is not None:
         check_range("TTA.LR", tta.LR, 0)
+
+
+def _cpu_has_bfloat16() -> bool:
+    return torch.backends.mkldnn.is_available() and torch.ops.mkldnn._is_mkldnn_bf16_supported()
 
 
 def fingerprint(cfg: CfgNode, model: CDBufferMeta) -> dict[str, Any]:

@@ -18,6 +18,8 @@ class ChannelCorrection(nn.Module):
     """Restores each channel's source mean and variance, which minimises eq. 13 per channel."""
 
     moments: Tensor  # (2, C): the running mean of x - source mean, and of its square
+    gain: Tensor  # (C,)
+    offset: Tensor  # (C,)
 
     def __init__(self, site: NormSite, clear: Mapping[str, Tensor]) -> None:
         super().__init__()
@@ -32,10 +34,15 @@ class ChannelCorrection(nn.Module):
         self.source_mean, self.source_variance = mean.to(site.norm.weight), variance.to(site.norm.weight)
         self.spreads = torch.stack(spreads).to(site.norm.weight)
         self.register_buffer("moments", torch.zeros(2, site.channels))
+        self.register_buffer("gain", torch.ones(site.channels))
+        self.register_buffer("offset", torch.zeros(site.channels))
 
-    def learn(self, x: Tensor, sizes: ImageSizes, rate: float) -> None:
+    def learn(self, x: Tensor, sizes: ImageSizes, evidence: Evidence) -> None:
         offset, variance, _ = channel_moments(x, sizes, self.source_mean)
-        self.moments.lerp_(torch.stack([offset, variance.addcmul_(offset, offset)]), rate)
+        self.moments.lerp_(torch.stack([offset, variance.addcmul_(offset, offset)]), evidence.rate)
+        move, log_ratio = evidence.significant(self.differences(), self.spreads)
+        self.gain = torch.exp(-log_ratio / 2)
+        self.offset = (self.source_mean + self.moments[0]) * (1 - self.gain) - move
 
     def differences(self) -> Tensor:
         """(2, C): the mean's difference from the source, and the log variance's."""
@@ -46,8 +53,3 @@ class ChannelCorrection(nn.Module):
     def distance(self) -> Tensor:
         """The size of the differences, where 1 is twice a clear frame's."""
         return (self.differences().square() / self.spreads.clamp(min=1e-12)).mean().sqrt() / 2
-
-    def gain_and_offset(self, evidence: Evidence) -> tuple[Tensor, Tensor]:
-        move, log_ratio = evidence.significant(self.differences(), self.spreads)
-        gain = torch.exp(-log_ratio / 2)
-        return gain, (self.source_mean + self.moments[0]) * (1 - gain) - move

@@ -26,8 +26,7 @@ class Evidence:
 
     def update(self, mean: Tensor, summaries: list[Tensor]) -> None:
         """Take this process's new frames, each as a summary, into a running mean."""
-        if self.news:
-            mean.lerp_(total(sum(summaries, torch.zeros_like(mean))) / self.news, self.rate)
+        mean.lerp_(total(sum(summaries, torch.zeros_like(mean))) / self.news, self.rate)
 
     def significant(self, difference: Tensor, spread: Tensor | float) -> Tensor:
         """Shrink a mean difference, given its variance between clear frames.

@@ -1,7 +1,6 @@
 """Corrects the brightness and contrast of frames, each (3, H, W) in 0 to 255."""
 
 from collections.abc import Mapping
-from itertools import compress
 
 import torch
 from torch import Tensor, nn
@@ -21,27 +20,29 @@ class ToneCurve(nn.Module):
     """Restores each colour's histogram with one curve for the whole frame: darkness, exposure, casts."""
 
     shares: Tensor  # (3, bins): the running share of pixels up to each level
+    curve: Tensor  # (3, bins + 1): what becomes of each bin's edges
 
     def __init__(self, clear: Mapping[str, Tensor], like: Tensor) -> None:
         super().__init__()
         self.source_shares, self.spread = clear["tone/mean"].to(like), clear["tone/spread"].to(like)
         self.register_buffer("shares", torch.zeros(self.source_shares.shape))
+        self.register_buffer("curve", F.pad(self.shares, (1, 0)))
 
     def learn(self, frames: list[Tensor], evidence: Evidence) -> None:
         evidence.update(self.shares, [tone_shares(frame) for frame in frames])
+        shares = self.source_shares + evidence.significant(self.shares - self.source_shares, self.spread)
+        # A level goes to the source's level of the same share: count the source bins that it fills.
+        source = F.pad(self.source_shares, (1, 0))[:, None]
+        filled = ((shares[:, :, None] - source[..., :-1]) / (source.diff() + 1e-6)).clamp(0, 1)
+        self.curve = F.pad(256 * filled.mean(2), (1, 0))
 
     def is_veiled(self) -> Tensor:
         """Whether stray light, as from fog, has lifted most of the source's darkest tenth of the pixels."""
         level = (self.source_shares < 0.1).sum(1, keepdim=True).clamp(max=self.shares.shape[1] - 1)
         return self.shares.gather(1, level).sum() < self.source_shares.gather(1, level).sum() / 3
 
-    def correct(self, frames: list[Tensor], evidence: Evidence) -> list[Tensor]:
-        shares = self.source_shares + evidence.significant(self.shares - self.source_shares, self.spread)
-        # A level goes to the source's level of the same share: count the source bins that it fills.
-        source = F.pad(self.source_shares, (1, 0))[:, None]
-        filled = ((shares[:, :, None] - source[..., :-1]) / (source.diff() + 1e-6)).clamp(0, 1)
-        curve = F.pad(256 * filled.mean(2), (1, 0))
-        table = F.interpolate(curve[None], 256 * _TABLE_STEPS + 1, mode="linear", align_corners=True)[0]
+    def forward(self, frames: list[Tensor]) -> list[Tensor]:
+        table = F.interpolate(self.curve[None], 256 * _TABLE_STEPS + 1, mode="linear", align_corners=True)[0]
         levels = (frame.flatten(1).nan_to_num().clamp_(0, 256).mul_(_TABLE_STEPS).long() for frame in frames)
         return [table.gather(1, level).view(frame.shape) for level, frame in zip(levels, frames, strict=True)]
 
@@ -50,6 +51,7 @@ class RegionMap(nn.Module):
     """Restores the source's mean and variance at each place of the frame: fog, spray, glare."""
 
     moments: Tensor  # (2, 3, h, w): the running mean of the thumbnails, and of their squares
+    offset_and_gain: Tensor  # (2, 3, h, w)
 
     def __init__(self, clear: Mapping[str, Tensor], like: Tensor) -> None:
         super().__init__()
@@ -57,6 +59,7 @@ class RegionMap(nn.Module):
         self.source_variance = local_mean(clear["thumbnail/spread"].to(like))
         self.grid = (self.source_mean.shape[1], self.source_mean.shape[2])
         self.register_buffer("moments", torch.zeros(2, *self.source_mean.shape))
+        self.register_buffer("offset_and_gain", self.moments.clone())
 
     def learn(self, thumbnails: list[Tensor], evidence: Evidence) -> None:
         evidence.update(self.moments, [torch.stack([small, small * small]) for small in thumbnails])
@@ -67,7 +70,7 @@ class RegionMap(nn.Module):
         variance = local_mean((square - mean**2).clamp(min=0)) * count / (count - 1)
         return torch.log((self.source_variance + 1) / (variance + 1))
 
-    def correct(self, frames: list[Tensor], evidence: Evidence) -> list[Tensor]:
+    def solve(self, evidence: Evidence) -> None:
         mean, count = local_mean(self.moments[0]), evidence.count
         gain = torch.ones_like(mean)
         if count > 1:
@@ -75,8 +78,11 @@ class RegionMap(nn.Module):
             log_ratio = evidence.significant(self.log_variance_ratio(count), 2 * count / (count - 1))
             gain = torch.exp(log_ratio / 2).clamp(1 / MAX_GAIN, MAX_GAIN)
         offset = mean * (1 - gain) + evidence.significant(self.source_mean - mean, self.source_variance)
+        self.offset_and_gain = torch.stack([offset, gain])
+
+    def forward(self, frames: list[Tensor]) -> list[Tensor]:
         maps = {
-            size: F.interpolate(torch.stack([offset, gain]), size, mode="bilinear")
+            size: F.interpolate(self.offset_and_gain, size, mode="bilinear")
             for size in {frame.shape[1:] for frame in frames}
         }
         return [torch.addcmul(maps[frame.shape[1:]][0], frame, maps[frame.shape[1:]][1]) for frame in frames]
@@ -88,24 +94,31 @@ class LightCorrection(nn.Module):
     They do not stack: a curve distorts fog, whose density varies, and a map cannot bend tones.
     """
 
+    by_region: Tensor  # a flag
+
     def __init__(self, clear: Mapping[str, Tensor], like: Tensor, tone: bool, regions: bool) -> None:
         super().__init__()
         self.allows_tone, self.allows_regions = tone, regions
         self.tone = ToneCurve(clear, like)
         self.regions = RegionMap(clear, like)
         self.regions_after_tone = RegionMap(clear, like)
+        self.register_buffer("by_region", torch.tensor(False))
 
-    def forward(self, frames: list[Tensor], is_news: list[bool], evidence: Evidence) -> list[Tensor]:
-        news = list(compress(frames, is_news))
-        thumbnails = [thumbnail(frame, self.regions.grid) for frame in news]
-        self.tone.learn(news, evidence)
+    def learn(self, frames: list[Tensor], evidence: Evidence) -> None:
+        thumbnails = [thumbnail(frame, self.regions.grid) for frame in frames]
+        self.tone.learn(frames, evidence)
         self.regions.learn(thumbnails, evidence)
-        self.regions_after_tone.learn(self.tone.correct(thumbnails, evidence), evidence)
-        if self.varies_by_region(evidence.count):
-            return self.regions.correct(frames, evidence) if self.allows_regions else frames
-        return self.tone.correct(frames, evidence) if self.allows_tone else frames
+        self.regions_after_tone.learn(self.tone(thumbnails), evidence)
+        self.by_region.fill_(self._varies_by_region(evidence.count))
+        if self.by_region:
+            self.regions.solve(evidence)
 
-    def varies_by_region(self, count: float) -> bool:
+    def forward(self, frames: list[Tensor]) -> list[Tensor]:
+        if self.by_region:
+            return self.regions(frames) if self.allows_regions else frames
+        return self.tone(frames) if self.allows_tone else frames
+
+    def _varies_by_region(self, count: float) -> bool:
         if count < 3:
             return False
         unexplained = self.regions_after_tone.log_variance_ratio(count).square().mean()

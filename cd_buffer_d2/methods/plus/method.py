@@ -2,6 +2,7 @@
 
 import logging
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import torch
@@ -27,6 +28,8 @@ logger = logging.getLogger(__name__)
 
 # Corrections start at a shift of 1 and stop below this, so that borderline weather does not flicker.
 RELEASE_SHIFT = 0.85
+# With each SETTLING_FRAMES learnt, one more new frame passes between updates, up to MAX_WAIT.
+SETTLING_FRAMES, MAX_WAIT = 16, 4
 
 
 @METHOD_REGISTRY.register()
@@ -60,8 +63,8 @@ class CDBufferPlus(Method):
         for site, correction in zip(sites, self.on_channels, strict=True):
             self.hooks.append(site.on_input(partial(self._correct_channels, site, correction)))
 
-        # The distinct frames behind the corrections; 0 while the weather is clear.
-        self.scalars["frames"] = 0
+        # The distinct frames behind the corrections (0 in clear weather), and those passed over since.
+        self.scalars = {"frames": 0, "waiting": 0}
         # Of the current batch. In `news`, the frames that are not learnt from have no size.
         self.news, self.evidence = ImageSizes(), Evidence()
 
@@ -93,8 +96,11 @@ class CDBufferPlus(Method):
             is_news, news = self._track(frames) if self.adapting else ([False] * len(frames), 0)
             self.evidence = Evidence(self.scalars["frames"], news, self.options.CAUTION)
             if self.evidence.count and self.on_frames:
+                correction: Any
                 for correction in self.on_frames:
-                    frames = correction(frames, is_news, self.evidence)
+                    if news:
+                        correction.learn(list(compress(frames, is_news)), self.evidence)
+                    frames = correction(frames)
                 for picture, frame in zip(pictures, frames, strict=True):
                     picture.copy_(frame.clamp_(0, 255).sub_(mean).div_(std))
 
@@ -107,6 +113,11 @@ class CDBufferPlus(Method):
         gated = self.options.GATE and self.tracker.knows_clear
         if gated and self.tracker.shift < (RELEASE_SHIFT if known else 1):
             known, useful = 0, [False] * len(useful)
+        # Settled statistics need not take in every frame, and for a single one that costs half a pass.
+        waiting = self.scalars["waiting"] + sum(useful)
+        if waiting < min(known // SETTLING_FRAMES, MAX_WAIT):
+            useful = [False] * len(useful)
+        self.scalars["waiting"] = 0 if any(useful) else waiting
         self.scalars["frames"] = min(known + sum(useful), self.options.WINDOW)
 
         start = sum(len(share) for share in shares[: comm.get_rank()])
@@ -119,5 +130,5 @@ class CDBufferPlus(Method):
 
     def _correct_channels(self, site: NormSite, correction: Any, x: Tensor) -> None:
         if self.evidence.news:
-            correction.learn(x.detach(), self.news.at(site.stride), self.evidence.rate)
-        site.norm.recalibration = correction.gain_and_offset(self.evidence) if self.evidence.count else None
+            correction.learn(x.detach(), self.news.at(site.stride), self.evidence)
+        site.norm.recalibration = (correction.gain, correction.offset) if self.evidence.count else None

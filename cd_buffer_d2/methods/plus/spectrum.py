@@ -1,7 +1,6 @@
 """Corrects the sharpness of frames, each (3, H, W) in 0 to 255."""
 
 from collections.abc import Mapping
-from itertools import compress
 
 import torch
 from torch import Tensor, nn
@@ -18,18 +17,22 @@ class SpectrumCorrection(nn.Module):
     """One filter per opponent colour that restores the shape of the power spectrum: blur, noise, streaks."""
 
     power: Tensor  # (3, 16, 9): the running mean
+    kernel: Tensor  # (3, 16, 16)
 
     def __init__(self, clear: Mapping[str, Tensor], like: Tensor) -> None:
         super().__init__()
         self.source_shape = spectrum_shape(clear["power/mean"]).to(like)
         self.spread = clear["spectrum_shape/spread"].to(like)
         self.register_buffer("power", torch.ones(self.source_shape.shape))
+        self.register_buffer("kernel", torch.zeros(3, PATCH, PATCH))
 
-    def forward(self, frames: list[Tensor], is_news: list[bool], evidence: Evidence) -> list[Tensor]:
-        evidence.update(self.power, [power_spectrum(frame) for frame in compress(frames, is_news)])
+    def learn(self, frames: list[Tensor], evidence: Evidence) -> None:
+        evidence.update(self.power, [power_spectrum(frame) for frame in frames])
         log_ratio = evidence.significant(self.source_shape - spectrum_shape(self.power), self.spread)
-        kernel = torch.fft.irfft2(torch.exp(log_ratio / 2).clamp(max=MAX_GAIN), s=(PATCH, PATCH))
-        responses = {size: _response(kernel, *size) for size in {frame.shape[1:] for frame in frames}}
+        self.kernel = torch.fft.irfft2(torch.exp(log_ratio / 2).clamp(max=MAX_GAIN), s=(PATCH, PATCH))
+
+    def forward(self, frames: list[Tensor]) -> list[Tensor]:
+        responses = {size: _response(self.kernel, *size) for size in {frame.shape[1:] for frame in frames}}
         return [_filtered(frame, responses[frame.shape[1:]]) for frame in frames]
 
 
