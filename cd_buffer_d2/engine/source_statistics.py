@@ -7,6 +7,7 @@ import logging
 import shlex
 import zlib
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -80,7 +81,7 @@ def statistics_for(
     tensors: dict[str, Tensor] = {}
     if (path.exists() and not replace) or source is None:
         tensors, header = _open(path, header, _mend(cfg, path))
-        logger.info("Source statistics of %s from %s", header["source"]["name"], path)
+        _say_once(f"Source statistics of {header['source']['name']} from {path}")
 
     labelled = _labelled(cfg, source) if source and any(probe.needs_labels for probe in probes) else None
     # Each probe's entry tells which labels it saw, so that other labels are measured afresh.
@@ -140,6 +141,11 @@ def measure(
     if measured < 2:
         raise UserError(f"The source set {source.name} has {measured} usable images. Give at least 2.")
     return {probe.name: {key: value.cpu() for key, value in probe.results().items()} for probe in probes}
+
+
+@cache
+def _say_once(message: str) -> None:
+    logger.info(message)
 
 
 def _is_usable(entry: dict[str, Any]) -> bool:

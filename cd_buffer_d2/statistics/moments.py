@@ -4,6 +4,7 @@ They are float32 at least, whatever the features' precision, and have a gradient
 """
 
 from collections.abc import Iterator
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from ..distributed import sum_in_place
 from ..modeling.image_sizes import ImageSizes, Size
 
 Region = tuple[slice, slice, slice, slice]
+_CACHED_VALUES = 2**19
 
 
 class Moments(NamedTuple):
@@ -25,12 +27,14 @@ class Moments(NamedTuple):
 
 
 def regions(x: Tensor, sizes: ImageSizes) -> Iterator[Region]:
-    """Index the unpadded parts of x (N, C, H, W): singly on the CPU, whose cache holds one image."""
-    together = x.device.type != "cpu" and len(set(sizes.own)) == 1
-    step = len(sizes.own) if together else 1
-    for start in range(0, len(sizes.own), step):
-        height, width = sizes.own[start]
-        yield slice(start, start + step), slice(None), slice(height), slice(width)
+    """Index the unpadded parts of x (N, C, H, W), on the CPU in pieces that its cache can hold."""
+    step = max(_CACHED_VALUES // x.shape[1:].numel(), 1) if x.device.type == "cpu" else len(x)
+    start = 0
+    for (height, width), run in groupby(sizes.own):
+        end = start + len(list(run))
+        for first in range(start, end, step) if height else ():
+            yield slice(first, min(first + step, end)), slice(None), slice(height), slice(width)
+        start = end
 
 
 def on_grid(x: Tensor, sizes: ImageSizes, grid: Size) -> Tensor:
@@ -60,9 +64,23 @@ def channel_moments(x: Tensor, sizes: ImageSizes, reference: Tensor) -> Moments:
     return Moments(offset.flatten(), variance.flatten(), features)
 
 
-def _reduced(values: Tensor, like: Tensor) -> Tensor:
-    axes = [axis for axis in (0, 2, 3) if values.shape[axis] != like.shape[axis]]
-    return values.sum(axes, keepdim=True) if axes else values
+def _add_sums(part: Tensor, reference: Tensor, sums: Tensor, squares: Tensor) -> None:
+    """Add up `part - reference` and its square, over the axes that `reference` lacks."""
+    if reference.shape[2:] == part.shape[2:]:
+        difference = part - reference
+        if len(part) == 1:
+            sums += difference
+            squares.addcmul_(difference, difference)
+        else:
+            sums += difference.sum(0)
+            squares += difference.mul_(difference).sum(0)
+    else:
+        # Batch norm's own kernel is several times faster at this than sums or Tensor.var are.
+        part = part.to(reference.dtype).contiguous(memory_format=torch.channels_last)
+        mean, variance = torch.batch_norm_update_stats(part, None, None, 0.0)
+        offset, cells = mean.view_as(reference) - reference, part.numel() // len(mean)
+        sums.add_(offset, alpha=cells)
+        squares.add_(variance.view_as(reference).addcmul_(offset, offset), alpha=cells)
 
 
 class _Moments(torch.autograd.Function):
@@ -74,12 +92,7 @@ class _Moments(torch.autograd.Function):
     ) -> tuple[Tensor, Tensor, Tensor]:
         sums, squares = torch.zeros_like(reference), torch.zeros_like(reference)
         for region in regions(x, sizes):
-            difference = x[region] - reference
-            sums += _reduced(difference, reference)
-            if difference.shape == reference.shape:
-                squares.addcmul_(difference, difference)
-            else:
-                squares += _reduced(difference.mul_(difference), reference)
+            _add_sums(x[region], reference, sums, squares)
         sum_in_place(sums, squares)
         offset = sums.div_(count)
         variance = squares.addcmul_(offset, offset, value=-count).div_(count - correction).clamp_(min=0)
