@@ -1,5 +1,6 @@
 import logging
 import os
+import signal
 from functools import cache
 
 import pytest
@@ -14,6 +15,8 @@ def _isolated(tmp_path_factory):
     """Keep out of the user's cache. Tiny tensors are fastest on one thread."""
     os.environ.update(XDG_CACHE_HOME=str(tmp_path_factory.mktemp("cache")), OMP_NUM_THREADS="1")
     torch.set_num_threads(1)
+    # A background shell ignores Ctrl-C, and the commands that the tests interrupt would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)

@@ -27,14 +27,19 @@ def mixed(fog):
 
 
 @pytest.fixture(scope="session")
-def online(tiny_config, clear, tmp_path_factory):
+def online(tiny_config, clear, fog, tmp_path_factory):
     """online("whw", "TTA.LR", 0.1, variant="swin") is a float64 detector that finds every class."""
     folder = tmp_path_factory.mktemp("balanced")
 
     @cache
     def balanced_weights(variant):
         model = build_source_model(tiny_config(variant=variant))
-        logits, classifier = literal.trace(model, clear).logits, model.roi_heads.box_predictor.cls_score
+        classifier = model.roi_heads.box_predictor.cls_score
+        in_clear, in_fog = (literal.trace(model, batch).fc2.relu() for batch in (clear, fog[0]))
+        # Blind to the fog's mean effect, or it would call every foggy proposal background.
+        shift = torch.nn.functional.normalize(in_fog.mean(0) - in_clear.mean(0), dim=0)
+        classifier.weight.sub_(torch.outer(classifier.weight @ shift, shift))
+        logits = classifier(torch.cat([in_clear, in_fog]))
         classifier.bias.sub_(logits.mean(0)).mul_(3 / logits.std(0))
         classifier.weight.mul_(3 / logits.std(0)[:, None])
         torch.save({"model": model.state_dict()}, folder / f"{variant}.pth")
