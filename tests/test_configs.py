@@ -23,8 +23,6 @@ CONFIGS = {path.stem: load_config(path) for path in sorted(SHIPPED.glob("*.yaml"
 TARGETS = [name for name, cfg in CONFIGS.items() if cfg.MODEL.WEIGHTS.endswith("/model_final.pth")]
 SOURCES = [name for name in CONFIGS if name not in TARGETS]
 SMALL = {
-    # PyTorch's CPU kernel crashes on the weight gradient of a strided 1x1 convolution from 4 channels.
-    "MODEL.RESNETS.RES2_OUT_CHANNELS": 16,
     "INPUT.MIN_SIZE_TRAIN": (48,),
     "INPUT.MAX_SIZE_TRAIN": 128,
     "SOLVER.IMS_PER_BATCH": 2,
@@ -109,9 +107,9 @@ def test_swin_starts_from_a_classifier_checkpoint():
 def test_a_description_resolves_to_different_cells_that_can_start(name, tmp_path):
     description = read_description(name)
     one_seed = [replace(condition, seeds=condition.seeds[:1]) for condition in description.conditions]
-    plan = Plan(replace(description, conditions=one_seed), tmp_path, [*SHRINK, "MODEL.WEIGHTS", "random"])
+    description, untrained = replace(description, conditions=one_seed), ["MODEL.WEIGHTS", "random"]
+    cells = Plan(description, tmp_path, untrained).described
     for column in one_seed:
-        assert len({plan.described[method, column.label][0].folder for method in column.methods}) == len(
-            column.methods
-        )
-    prepare([*plan.search_cells(), *plan.described_cells()], tmp_path)
+        assert len({cells[row, column.label][0].folder for row in column.methods}) == len(column.methods)
+    shrunk = Plan(description, tmp_path, [*SHRINK, *untrained])
+    prepare([*shrunk.search_cells(), *shrunk.described_cells()], tmp_path)

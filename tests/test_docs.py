@@ -66,7 +66,7 @@ def test_every_config_key_is_documented_with_its_default():
     stock = dict(loading.config_items(cfg))
     config.add_cd_buffer_config(cfg)
     text = (DOCS / "config.md").read_text() + (DOCS / "baselines.md").read_text()
-    documented = dict(re.findall(r"^\| `([A-Z_.]+)` \| `?([^|`]+?)`? \|", text, re.MULTILINE))
+    documented = dict(re.findall(r"^\| `([A-Z_.]+)` \| `([^|`]+)` \|", text, re.MULTILINE))
     added = {key: value for key, value in loading.config_items(cfg) if key not in stock}
     assert {key: ast.literal_eval(documented[key]) for key in added} == added
 
@@ -89,7 +89,8 @@ def test_the_public_api_is_the_documented_list(module):
 
 def test_imports_run_one_way():
     below = [
-        {"errors", "files", "distributed"},
+        {"errors"},
+        {"files", "distributed"},
         {"config", "results", "tensor_files"},
         {"modeling", "data"},
         {"statistics"},

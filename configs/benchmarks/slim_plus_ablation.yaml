@@ -8,12 +8,11 @@ methods:
   no channel correction: {TTA.METHOD: cd_buffer_plus, TTA.PLUS.CHANNELS: False}
   no gate: {TTA.METHOD: cd_buffer_plus, TTA.PLUS.GATE: False}
   no gate, no shrinkage: {TTA.METHOD: cd_buffer_plus, TTA.PLUS.GATE: False, TTA.PLUS.CAUTION: 0}
-  with learnt buffers: {TTA.METHOD: plus_with_buffers, TTA.PLUGINS: [docs/examples/plus_with_buffers.py]}
 conditions:
   noise:
     target: kitti_slim_val+noise_sigma=25
     methods: &parts
-      [cd_buffer_plus, no tone curve, no region map, no spectrum filter, no channel correction, with learnt buffers]
+      [cd_buffer_plus, no tone curve, no region map, no spectrum filter, no channel correction]
   night: {target: kitti_slim_val+night, methods: *parts}
   fog 150 m: {target: kitti_slim_val+fog=150, methods: *parts}
   blur: {target: kitti_slim_val+blur_sigma=1.8, methods: [cd_buffer_plus, no spectrum filter, no channel correction]}
