@@ -15,8 +15,8 @@ from cd_buffer_d2.results import read_results
 
 
 def without_packages(script, *arguments):
-    """-S leaves out site-packages, so PyTorch and Detectron2 are missing."""
-    command = [sys.executable, "-S", tiny.ROOT / "tools" / script, *arguments]
+    """-SE leaves out site-packages and PYTHONPATH, so PyTorch and Detectron2 are missing."""
+    command = [sys.executable, "-SE", tiny.ROOT / "tools" / script, *arguments]
     return subprocess.run(command, capture_output=True, text=True)
 
 

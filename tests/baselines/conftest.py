@@ -35,7 +35,7 @@ def online(tiny_config, clear, fog, tmp_path_factory):
     def balanced_weights(variant):
         model = build_source_model(tiny_config(variant=variant))
         classifier = model.roi_heads.box_predictor.cls_score
-        in_clear, in_fog = (literal.trace(model, batch).fc2.relu() for batch in (clear, fog[0]))
+        in_clear, in_fog = (literal.trace(model, batch).classified for batch in (clear, fog[0]))
         # Blind to the fog's mean effect, or it would call every foggy proposal background.
         shift = torch.nn.functional.normalize(in_fog.mean(0) - in_clear.mean(0), dim=0)
         classifier.weight.sub_(torch.outer(classifier.weight @ shift, shift))

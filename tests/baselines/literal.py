@@ -45,6 +45,8 @@ def watching(model):
     seen = SimpleNamespace(inputs={}, outputs={})
     heads = model.roi_heads
     hooks = [heads.box_predictor.register_forward_hook(lambda _, __, out: setattr(seen, "logits", out[0]))]
+    classifier = heads.box_predictor.cls_score
+    hooks.append(classifier.register_forward_pre_hook(lambda _, x: setattr(seen, "classified", x[0])))
     if hasattr(heads, "box_head"):
         hooks.append(heads.box_head.fc2.register_forward_hook(lambda _, __, out: setattr(seen, "fc2", out)))
     for site in model.layout.norms:
