@@ -13,8 +13,9 @@ import pytest
 
 from cd_buffer_d2 import UserError
 from cd_buffer_d2.data import coco_ground_truth, load_dataset
+from cd_buffer_d2.data.images import write_image
 from cd_buffer_d2.reporting.examples import examples_of
-from cd_buffer_d2.reporting.pictures import write_comparison
+from cd_buffer_d2.reporting.pictures import comparison_panel
 from cd_buffer_d2.reporting.plots import mean_curve
 from cd_buffer_d2.reporting.report import Column, Report, Run
 from cd_buffer_d2.reporting.tables import Entry, tables_of
@@ -143,8 +144,9 @@ def test_a_panel_draws_each_files_confident_detections_in_its_own_column(tmp_pat
     objects = [box for box in coco_ground_truth(dataset)["annotations"] if not box["iscrowd"]]
     for name, score in (("unsure", 0.2), ("sure", 0.9)):
         (tmp_path / name).write_text(json.dumps([box | {"score": score} for box in objects]))
-    write_comparison(
-        tmp_path / "panel.png", dataset, tmp_path / "unsure", tmp_path / "sure", titles=["a", "b", "a"]
+    write_image(
+        tmp_path / "panel.png",
+        comparison_panel(dataset, tmp_path / "unsure", tmp_path / "sure", titles=["a", "b", "a"]),
     )
     truth, unadapted, adapted = np.hsplit(cv2.imread(str(tmp_path / "panel.png")), 3)
     assert np.array_equal(truth, adapted)
@@ -153,7 +155,7 @@ def test_a_panel_draws_each_files_confident_detections_in_its_own_column(tmp_pat
 
     (tmp_path / "sure").write_text(json.dumps([objects[0] | {"score": 0.9, "category_id": 99}]))
     with pytest.raises(UserError, match="sure holds no COCO detections"):
-        write_comparison(tmp_path / "panel.png", dataset, tmp_path / "unsure", tmp_path / "sure")
+        comparison_panel(dataset, tmp_path / "unsure", tmp_path / "sure")
 
 
 def test_a_picture_that_cannot_be_drawn_is_explained():

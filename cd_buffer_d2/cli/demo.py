@@ -9,11 +9,12 @@ from detectron2.utils.env import seed_all_rng
 
 from ..config import load_config
 from ..data import load_dataset
+from ..data.images import write_image
 from ..engine.runtime import record_run, reuse_freed_memory, start_logging
 from ..engine.source_trainer import SourceTrainer
 from ..engine.tta_trainer import TTATrainer
 from ..files import require_empty
-from ..reporting.pictures import write_comparison
+from ..reporting.pictures import comparison_panel
 from ..results import Row, comparison_table
 
 _CLOSING = """
@@ -47,7 +48,7 @@ def run(args: Namespace) -> None:
         output / "cd_buffer" / row["folder"] / "coco_instances_results.json" for row in rows[:2]
     )
     picture = output / "before_after.jpg"
-    write_comparison(picture, load_dataset(rows[0]["spec"]), unadapted, adapted)
+    write_image(picture, comparison_panel(load_dataset(rows[0]["spec"]), unadapted, adapted))
     print(f"\n{comparison_table(rows)}\n{_CLOSING.format(picture=picture)}")
 
 

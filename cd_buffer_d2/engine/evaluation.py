@@ -25,7 +25,6 @@ class FreshCOCOEvaluator(COCOEvaluator):
 
     def __init__(self, dataset: Dataset, output_dir: str | Path | None, distributed: bool = False) -> None:
         self._destination = None if output_dir is None else Path(output_dir)
-        self._labelled = dataset.labelled
         self._scratch = tempfile.TemporaryDirectory(prefix="cd_buffer_")
         name = self._scratch.name
         ground_truth = Path(name, "ground_truth.json")
@@ -47,14 +46,14 @@ class FreshCOCOEvaluator(COCOEvaluator):
             results = super().evaluate(img_ids)
             if self._destination is not None and self._predictions:
                 for file in Path(scratch).iterdir():
-                    if self._labelled or file.name != "ground_truth.json":
+                    if self._do_evaluation or file.name != "ground_truth.json":
                         write_bytes(self._destination / file.name, file.read_bytes())
         logger.info(printed.getvalue())
         return results
 
     def headline(self, results: dict[str, Any]) -> dict[str, float | None]:
         """AP and AP50 from a report: None without objects to find, 0 without detections."""
-        if not any(not box["iscrowd"] for box in self._coco_api.anns.values()):
+        if all(box["iscrowd"] for box in self._coco_api.anns.values()):
             return {"AP": None, "AP50": None}
         scores = results.get("bbox", {})
         found = {key: scores.get(key, math.nan) for key in ("AP", "AP50")}

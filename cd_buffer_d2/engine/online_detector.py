@@ -54,7 +54,7 @@ class OnlineDetector:
     def step(self, inputs: Inputs) -> list[Instances]:
         """Detect objects in this process's share of a batch, and adapt to the batch."""
         self.metrics: dict[str, float] = {}
-        usable = [entry for entry in inputs if entry.get("informative", True)]
+        usable = [entry for entry in inputs if _is_informative(entry)]
         sizes = ImageSizes.gather(usable)
         found: list[Instances] = []
         if not sizes.count:
@@ -70,7 +70,7 @@ class OnlineDetector:
 
     def predict(self, inputs: Inputs) -> list[Instances]:
         """Detect objects with the state frozen."""
-        usable = [entry for entry in inputs if entry.get("informative", True)]
+        usable = [entry for entry in inputs if _is_informative(entry)]
         return self._with_the_unusable(inputs, self._predict(usable, ImageSizes.gather(usable)))
 
     def state(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
@@ -140,9 +140,9 @@ class OnlineDetector:
 
     def _with_the_unusable(self, inputs: Inputs, found: list[Instances]) -> list[Instances]:
         """Blank and tiny frames get a pass of their own, so that they enter no statistic of the others."""
-        rest = [entry for entry in inputs if not entry.get("informative", True)]
+        rest = [entry for entry in inputs if not _is_informative(entry)]
         answers = {True: iter(found), False: iter(self._predict(rest, ImageSizes.gather(rest)))}
-        return [next(answers[entry.get("informative", True)]) for entry in inputs]
+        return [next(answers[_is_informative(entry)]) for entry in inputs]
 
     def _adapt(self, inputs: Inputs, sizes: ImageSizes) -> list[Instances]:
         method = self.method
@@ -202,6 +202,10 @@ class OnlineDetector:
         if abs(level - progress.last_level) < tta.PAUSE_TOLERANCE * progress.last_level:
             progress.paused_until = progress.batches + 1 + tta.PAUSE_BATCHES
         progress.last_level = level
+
+
+def _is_informative(entry: dict[str, Any]) -> bool:
+    return entry.get("informative", True)
 
 
 def _laid_out_like(parameter: Tensor, value: Tensor) -> Tensor:

@@ -35,10 +35,8 @@ class SourceTrainer(DefaultTrainer):
         # DefaultTrainer's own constructor cannot wrap a CPU model for several processes.
         TrainerBase.__init__(self)
         self.cfg = cfg = self.auto_scale_workers(cfg, comm.get_world_size())
-        for spec in (
-            *cfg.DATASETS.TRAIN,
-            *cfg.DATASETS.TEST,
-        ):  # a bad one is refused before training
+        # A bad dataset is refused now, not after training.
+        for spec in (*cfg.DATASETS.TRAIN, *cfg.DATASETS.TEST):
             report_problems(_dataset(cfg, spec))
         if cfg.SOLVER.AMP.ENABLED and cfg.MODEL.DEVICE == "cpu":
             raise UserError(
@@ -127,9 +125,10 @@ class _TestMapper:
 
 
 def _dataset(cfg: CfgNode, spec: str) -> Dataset:
-    names_from_source = not cfg.MODEL.CLASS_NAMES and cfg.DATASETS.TRAIN
-    source = load_dataset(cfg.DATASETS.TRAIN[0]) if names_from_source else None
-    return match_classes(load_dataset(spec), class_names(cfg, source), cfg.DATASETS.CLASS_MAP)
+    dataset, source = load_dataset(spec), None
+    if not cfg.MODEL.CLASS_NAMES and cfg.DATASETS.TRAIN:
+        source = dataset if spec == cfg.DATASETS.TRAIN[0] else load_dataset(cfg.DATASETS.TRAIN[0])
+    return match_classes(dataset, class_names(cfg, source), cfg.DATASETS.CLASS_MAP)
 
 
 def _augmentations(cfg: CfgNode) -> list[T.Augmentation]:

@@ -14,7 +14,6 @@ from PIL import Image, ImageDraw, ImageFont
 from ..data import Dataset, read_frame
 from ..data.dataset import Id, Record, objects_of
 from ..data.drawing import draw_boxes
-from ..data.images import write_image
 from ..errors import UserError
 
 THRESHOLD = 0.5  # detections with a lower score are not drawn
@@ -25,19 +24,6 @@ _TILE_WIDTH, _GAP, _TITLE_HEIGHT = 480, 6, 30
 class _Box(NamedTuple):
     corners: Sequence[float]
     class_index: int
-
-
-def write_comparison(
-    path: str | Path,
-    dataset: Dataset,
-    unadapted: str | Path,
-    adapted: str | Path,
-    titles: Sequence[str] = _TITLES,
-    frames: int = 3,
-    seed: int = 0,
-) -> None:
-    """Write `comparison_panel` as a PNG or JPEG file."""
-    write_image(path, comparison_panel(dataset, unadapted, adapted, titles, frames, seed))
 
 
 def comparison_panel(
