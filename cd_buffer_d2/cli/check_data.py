@@ -3,14 +3,13 @@
 from argparse import Namespace
 from collections import Counter
 
-import cv2
 import numpy as np
 from tabulate import tabulate
 from tqdm import tqdm
 
 from ..data import Dataset, UnreadableImage, load_dataset, read_frame
 from ..data.dataset import Record, objects_of
-from ..data.drawing import draw_boxes
+from ..data.drawing import draw_scaled
 from ..data.images import size_of, size_text, write_image
 
 _COLUMNS, _ROWS, _TILE_SIDE = 3, 4, 608
@@ -76,15 +75,11 @@ def _contact_sheet(records: list[Record], class_names: tuple[str, ...]) -> np.nd
 
 
 def _tile(record: Record, class_names: tuple[str, ...]) -> np.ndarray:
-    scale = _TILE_SIDE / max(record["width"], record["height"])
-    size = [max(round(record[side] * scale), 1) for side in ("width", "height")]
-    annotations = sorted(
-        record["annotations"], key=lambda annotation: -annotation["iscrowd"]
-    )  # objects on top
-    indices = [-1 if annotation["iscrowd"] else annotation["category_id"] for annotation in annotations]
-    return draw_boxes(
-        cv2.resize(read_frame(record), size, interpolation=cv2.INTER_AREA),
-        boxes=[[edge * scale for edge in annotation["bbox"]] for annotation in annotations],
-        labels=["" if index < 0 else class_names[index] for index in indices],
-        class_indices=indices,
+    objects_last = sorted(record["annotations"], key=lambda box: -box["iscrowd"])
+    return draw_scaled(
+        read_frame(record),
+        _TILE_SIDE / max(record["width"], record["height"]),
+        [box["bbox"] for box in objects_last],
+        [-1 if box["iscrowd"] else box["category_id"] for box in objects_last],
+        class_names,
     )

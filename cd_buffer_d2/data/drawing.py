@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 import cv2
 import numpy as np
 
+from .images import size_of
+
 _FONT = cv2.FONT_HERSHEY_SIMPLEX
 _GOLDEN_RATIO = 0.618  # stepping the hue by it keeps any number of classes apart
 
@@ -33,6 +35,23 @@ def draw_boxes(
                 canvas, label, (left, top + height), _FONT, font_scale, (0, 0, 0), thickness, cv2.LINE_AA
             )
     return canvas
+
+
+def draw_scaled(
+    image: np.ndarray,
+    scale: float,
+    boxes: Iterable[Sequence[float]],
+    class_indices: Sequence[int],
+    class_names: Sequence[str],
+) -> np.ndarray:
+    """Resizes before it draws, so that lines and labels look the same for any image size."""
+    size = [max(round(side * scale), 1) for side in size_of(image)]
+    return draw_boxes(
+        cv2.resize(image, size, interpolation=cv2.INTER_AREA if scale < 1 else cv2.INTER_CUBIC),
+        ([edge * scale for edge in box] for box in boxes),
+        ("" if index < 0 else class_names[index] for index in class_indices),
+        class_indices,
+    )
 
 
 def _class_colour(class_index: int) -> tuple[float, ...]:

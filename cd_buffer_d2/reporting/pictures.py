@@ -6,14 +6,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import cv2
 import numpy as np
 from matplotlib.font_manager import findfont
 from PIL import Image, ImageDraw, ImageFont
 
 from ..data import Dataset, read_frame
 from ..data.dataset import Id, Record, objects_of
-from ..data.drawing import draw_boxes
+from ..data.drawing import draw_scaled
 from ..errors import UserError
 
 THRESHOLD = 0.5  # detections with a lower score are not drawn
@@ -78,13 +77,8 @@ def _read_detections(path: Path, dataset: Dataset) -> dict[Id, list[_Box]]:
 
 
 def _tile(image: np.ndarray, boxes: Sequence[_Box], class_names: Sequence[str]) -> np.ndarray:
-    """Resized first, so that lines and labels look the same for any image size."""
-    scale = _TILE_WIDTH / image.shape[1]
-    size = (_TILE_WIDTH, max(1, round(image.shape[0] * scale)))
-    resized = cv2.resize(image, size, interpolation=cv2.INTER_AREA if scale < 1 else cv2.INTER_CUBIC)
-    classes = [box.class_index for box in boxes]
-    corners = [[edge * scale for edge in box.corners] for box in boxes]
-    return draw_boxes(resized, corners, [class_names[index] for index in classes], classes)
+    corners, classes = [box.corners for box in boxes], [box.class_index for box in boxes]
+    return draw_scaled(image, _TILE_WIDTH / image.shape[1], corners, classes, class_names)
 
 
 def _title(text: str) -> np.ndarray:

@@ -3,7 +3,7 @@ config: kitti_slim_clear
 methods:
   [none, norm, dua, tent, buffer_tta, pruning_tta, parallel, actmad, whw, cd_buffer_light, cd_buffer, cd_buffer_plus]
 search:
-  condition: kitti_slim_val+limit=208+fog=250
+  condition: kitti_slim_val+fog=250  # as long as the table's streams: the best rate falls with the length
   rates: [0.00001, 0.0001, 0.001, 0.01, 0.1]
   methods: [tent, buffer_tta, pruning_tta, parallel, actmad, whw, cd_buffer_light, cd_buffer]
 conditions:
