@@ -5,12 +5,16 @@ import shutil
 
 import pytest
 import torch
+from detectron2.structures import Boxes, Instances
 
 import tiny
 from cd_buffer_cli import main
-from cd_buffer_d2 import TTATrainer
+from cd_buffer_d2 import METHOD_REGISTRY, TTATrainer
 from cd_buffer_d2.data import load_dataset, match_classes
+from cd_buffer_d2.data.dataset import objects_of
+from cd_buffer_d2.engine.online_detector import OnlineDetector
 from cd_buffer_d2.engine.stream_log import evaluator_of
+from cd_buffer_d2.engine.streams import plan_streams
 from cd_buffer_d2.results import read_results
 
 NIGHT = "scenes_val+limit=5+night"
@@ -118,6 +122,19 @@ def test_the_same_seed_repeats_and_another_does_not(adapt):
     assert first == again != other
 
 
+def test_seed_and_round_decide_a_shuffled_order(tiny_config):
+    def orders(*overrides):
+        cfg = tiny_config(*LIGHT, "TTA.COMPARE", False, "TTA.ROUNDS", 2, *overrides)
+        streams = plan_streams(cfg, load_dataset(tiny.SOURCE))
+        return [tuple(index for batch in stream.batches for index in batch) for stream in streams]
+
+    listed = tuple(range(12))
+    assert orders("SEED", 1) == [listed, listed]
+    shuffled = [order for seed in (1, 2) for order in orders("SEED", seed, "TTA.SHUFFLE", True)]
+    assert len({listed, *shuffled}) == 5
+    assert {tuple(sorted(order)) for order in shuffled} == {listed}
+
+
 def test_discrete_resets_and_continual_does_not(adapt):
     folder = f"cd_buffer_light/{NIGHT}"
     alone = adapt("alone", "DATASETS.TEST", (NIGHT,))[folder]
@@ -141,6 +158,58 @@ def test_rounds_forgetting_and_curves(adapt, tmp_path):
     assert adapt("frozen", *protocol, "TTA.CURVE_FROZEN", True) == found  # looking changes nothing
     for name in ("windows", "frozen"):
         assert [point["step"] for point in read_results(tmp_path / name)[0]["curve"]] == [1, 2]
+
+
+def test_later_rounds_and_the_clear_set_meet_the_adapted_model(adapt, tiny_config):
+    found = adapt("out", "TTA.ROUNDS", 2, "TTA.CLEAR_SET", tiny.SOURCE)
+    cfg = tiny_config(*LIGHT)
+    detector, fog = tiny.online(cfg), tiny.batches(cfg)
+    by_hand = {
+        tiny.FOG: list(map(detector.step, fog)),
+        f"{tiny.FOG}/round2": list(map(detector.step, fog)),
+        f"{tiny.SOURCE}-after-{tiny.FOG}/round2": list(map(detector.predict, tiny.batches(cfg, tiny.SOURCE))),
+    }
+    for folder, batches in by_hand.items():
+        scores = [score for batch in batches for image in batch for score in image.scores.tolist()]
+        assert [box["score"] for box in found[f"cd_buffer_light/{folder}"]] == pytest.approx(scores, abs=1e-5)
+
+
+def test_a_curve_scores_its_window_or_the_whole_stream(adapt, tmp_path, monkeypatch):
+    """The detector is replaced by one that finds nothing at first, and every object after two steps."""
+    records = {record["image_id"]: record for record in load_dataset(tiny.FOG).records}
+
+    def predict(detector, inputs):
+        found = []
+        for entry in inputs:
+            objects = objects_of(records[entry["image_id"]]) if detector.progress.batches >= 2 else []
+            found.append(
+                Instances(
+                    (entry["height"], entry["width"]),
+                    pred_boxes=Boxes(torch.tensor([box["bbox"] for box in objects])),
+                    scores=torch.ones(len(objects)),
+                    pred_classes=torch.tensor([box["category_id"] for box in objects]),
+                )
+            )
+        return found
+
+    def step(detector, inputs):
+        found = predict(detector, inputs)
+        detector.progress.batches += 1
+        return found
+
+    monkeypatch.setattr(OnlineDetector, "predict", predict)
+    monkeypatch.setattr(OnlineDetector, "step", step)
+    for frozen, expected in ((False, [0, 0, 100]), (True, [0, 100, 100])):
+        adapt(str(frozen), "TTA.METHOD", "none", "TTA.CURVE_POINTS", 3, "TTA.CURVE_FROZEN", frozen)
+        curve = read_results(tmp_path / str(frozen))[0]["curve"]
+        assert [point["AP50"] for point in curve] == pytest.approx(expected)
+
+
+def test_a_loss_without_a_gradient_is_no_update(adapt, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(METHOD_REGISTRY.get("tent"), "losses", lambda *_: {"constant": torch.tensor(1.0)})
+    adapt("out", "TTA.METHOD", "tent")
+    assert read_results(tmp_path / "out")[0]["updates"] == 0
+    assert "tent made no update" in caplog.text
 
 
 def test_source_training_resumes_and_evaluates(tiny_config, tmp_path):

@@ -190,7 +190,7 @@ class OnlineDetector:
             self.optimizer.zero_grad()
         if finite:
             self.method.after_update()
-            self.progress.updates += 1
+            self.progress.updates += has_gradients or self.optimizer is None
             self._pause_if_steady()
         else:
             self.progress.skipped += 1

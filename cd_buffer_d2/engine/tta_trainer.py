@@ -79,6 +79,12 @@ class TTATrainer(TrainerBase):
         self.log.skipped += progress.skipped - skipped
         if progress.updates > updates:
             self._report(self.detector.metrics)
+        if index == len(stream.batches) - 1 and self.detector.optimizer is not None and not progress.updates:
+            logger.warning(
+                "%s made no update on %s. Check that its loss is finite and has a gradient.",
+                stream.method,
+                stream.name,
+            )
 
     def start_afresh(self, method: str) -> None:
         cfg = self.cfg.clone()

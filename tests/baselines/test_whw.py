@@ -96,6 +96,7 @@ def test_skipping(online, mixed, source_ratio, rise_ratio, expected):
         if len(course) == 1:
             detector.method.in_domain = detector.metrics["loss_image"]
     assert course == expected
+    assert detector.progress.updates == expected.count("U")
 
 
 def test_the_level_within_the_source_is_that_of_its_first_images(online, clear, monkeypatch):
