@@ -89,6 +89,16 @@ def test_an_unfinished_score_says_so_and_neither_wins_nor_enters_a_mean():
     }
 
 
+def test_skipped_steps_and_unreadable_images_are_remarked_on_but_the_score_counts():
+    fog = {"a": [run(row(5.0, unreadable=1, skipped=n)) for n in (2, 3)], "b": [run(row(1.0, unreadable=1))]}
+    [table] = tables_of(report(fog=fog))
+    assert table.printed_rows() == {
+        "a": [Entry("5.0", "0.0", "1 unreadable; 3 steps skipped", best=True)],
+        "b": [Entry("1.0", remark="1 unreadable")],
+    }
+    assert "1 unreadable; 3 steps skipped" in as_csv([table])
+
+
 def test_mixed_prediction_orders_are_marked():
     [table] = tables_of(report(fog={"a": [run(row(1.0))], "b": [run(row(2.0, predict="after"))]}))
     assert [entries[0].remark for entries in table.printed_rows().values()] == ["", "scored after"]

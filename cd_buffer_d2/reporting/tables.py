@@ -190,9 +190,9 @@ def _entry(value: Value, rivals: Sequence[Value], mark_after: bool) -> Entry:
         return Entry(f"{value:.1f}", best=best)
     if value.mean is None:
         return Entry(value.status)
-    remarks = [value.status, "scored after" if mark_after and "after" in value.orders else ""]
+    remarks = value.remarks + (["scored after"] if mark_after and "after" in value.orders else [])
     spread = "" if value.spread is None else f"{value.spread:.1f}"
-    return Entry(f"{value.mean:.1f}", spread, "; ".join(filter(None, remarks)), best)
+    return Entry(f"{value.mean:.1f}", spread, "; ".join(remarks), best)
 
 
 def _without_common_start(names: Iterable[str]) -> dict[str, str]:

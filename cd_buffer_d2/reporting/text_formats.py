@@ -109,5 +109,6 @@ def _csv_text(text: str) -> str:
 
 def _csv_fields(value: Value) -> list[object]:
     if isinstance(value, Score):
-        return [value.mean, value.spread, len(value.values), " ".join(sorted(value.orders)), value.status]
+        orders, status = " ".join(sorted(value.orders)), "; ".join(value.remarks)
+        return [value.mean, value.spread, len(value.values), orders, status]
     return [value, None, None, None, None]
