@@ -7,7 +7,29 @@ import pytest
 import torch
 
 import tiny
+from cd_buffer_d2 import METHOD_REGISTRY
 from cd_buffer_d2.config.loading import apply_overrides
+
+OWN_METHOD = """
+from cd_buffer_d2 import METHOD_REGISTRY, Method
+from cd_buffer_d2.statistics import BoxHeadTap
+
+@METHOD_REGISTRY.register()
+class Own(Method):
+    name = "own"
+    defaults = {"OPTIONS": {"WEIGHT": 0.5}}
+    head_gradients = True
+
+    def setup(self):
+        self.head = BoxHeadTap(self.model)
+        self.hooks += self.head.hooks
+
+    def trainable(self):
+        return [site.norm.bias for site in self.layout.norms]
+
+    def losses(self, result):
+        return {"background": self.cfg.TTA.OPTIONS.WEIGHT * self.head.take()[1][:, -1].mean()}
+"""
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -46,3 +68,11 @@ def tiny_config(tmp_path_factory):
         return cfg
 
     return make
+
+
+@pytest.fixture
+def own_method(tmp_path, monkeypatch):
+    """The file of a plugin whose method, `own`, has an option. It leaves the registry after the test."""
+    monkeypatch.setattr(METHOD_REGISTRY, "_obj_map", dict(METHOD_REGISTRY))
+    (tmp_path / "own.py").write_text(OWN_METHOD)
+    return tmp_path / "own.py"

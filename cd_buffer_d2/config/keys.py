@@ -50,6 +50,8 @@ def _add_run_keys(tta: CN) -> None:
     tta.METHOD = None
     # Python files or modules to import first, which register methods of your own.
     tta.PLUGINS = ()
+    # The settings that a method of your own declares.
+    tta.OPTIONS = CN(new_allowed=True)
     # The learning rate. This key and the next take the method's default when left at None.
     tta.LR = None
     # Stages to adapt, from 1 (res2) to 4 (res5). Empty: every stage of the backbone.

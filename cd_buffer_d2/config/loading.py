@@ -15,7 +15,8 @@ from .keys import add_cd_buffer_config
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the configs inside the package; a checkout keeps them beside it.
 SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
-_INCIDENTAL = ("OUTPUT_DIR", "MODEL.DEVICE", "DATALOADER.", "TTA.STATS", "TTA.SAVE_PERIOD")
+_INCIDENTAL = ("OUTPUT_DIR", "MODEL.DEVICE", "DATALOADER.", "TTA.STATS", "TTA.PLUGINS", "TTA.SAVE_PERIOD")
+OPTIONS_PREFIX = "TTA.OPTIONS."
 
 
 def find_config(name: str | Path, shipped: Path = SHIPPED) -> Path:
@@ -55,6 +56,8 @@ def apply_overrides(cfg: CfgNode, overrides: Sequence[Any]) -> None:
         raise UserError(f"Overrides come as KEY VALUE pairs after the flags, but got: {given}")
     known = dict(config_items(cfg))
     for key, value in zip(overrides[::2], overrides[1::2], strict=True):
+        if key not in known and _is_new_option(cfg, str(key)):
+            known[key] = cfg.TTA.OPTIONS[key.removeprefix(OPTIONS_PREFIX)] = None
         if key not in known:
             raise unknown_name("config key", key, known)
         try:
@@ -85,6 +88,11 @@ def check_range(key: str, value: Any, low: float, high: float = float("inf")) ->
     if not isinstance(value, int | float) or not low <= value <= high:
         wanted = f"at least {low}" if high == float("inf") else f"from {low} to {high}"
         raise UserError(f"{key} must be a number, {wanted}; it is {value!r}.")
+
+
+def _is_new_option(cfg: CfgNode, key: str) -> bool:
+    """TTA.OPTIONS takes any key until the method is known, which then checks them."""
+    return f"{key.rpartition('.')[0]}." == OPTIONS_PREFIX and cfg.TTA.OPTIONS.is_new_allowed()
 
 
 def _spelled_for(current: Any, value: Any) -> Any:

@@ -24,7 +24,7 @@ class Method(nn.Module):
     """
 
     name: ClassVar[str]
-    # Values for the TTA keys that the user leaves at None.
+    # Values for the TTA keys that the user leaves at None. "OPTIONS" declares the keys of TTA.OPTIONS.
     defaults: ClassVar[dict[str, Any]] = {"LR": 1e-4, "STAGES": ()}
     # Whether a loss reads the RoI heads' activations. Otherwise they run without gradient.
     head_gradients: ClassVar[bool] = False

@@ -1,15 +1,14 @@
 """Finds a method by its name, and fills in its defaults."""
 
-import importlib.util
-import runpy
-from functools import cache
-from pathlib import Path
+from typing import Any
 
 from detectron2.config import CfgNode
 from detectron2.utils.registry import Registry
 
+from ..config.loading import OPTIONS_PREFIX, apply_overrides, config_items
 from ..errors import UserError, unknown_name
 from .base import Method
+from .plugins import import_plugin
 
 
 class MethodRegistry(Registry):
@@ -33,22 +32,27 @@ METHOD_REGISTRY = MethodRegistry("TTA_METHOD")
 def resolve_method(cfg: CfgNode) -> tuple[type[Method], CfgNode]:
     """The class that TTA.METHOD names, and a frozen copy of the config with its defaults filled in."""
     for plugin in cfg.TTA.PLUGINS:
-        _import_plugin(plugin)
+        import_plugin(plugin)
     method = METHOD_REGISTRY.get(cfg.TTA.METHOD or "cd_buffer")
     cfg = cfg.clone()
     cfg.defrost()
-    for key, value in {"METHOD": method.name, **Method.defaults, **method.defaults}.items():
+    defaults = {"METHOD": method.name, **Method.defaults, **method.defaults}
+    _fill_options(cfg, defaults.pop("OPTIONS", {}))
+    for key, value in defaults.items():
+        if key not in cfg.TTA:
+            raise UserError(
+                f"The defaults of {method.name} name TTA.{key}, which does not exist. "
+                f'Declare a setting of its own as "OPTIONS": {{"{key}": {value!r}}}.'
+            )
         if cfg.TTA[key] is None:
             cfg.TTA[key] = value
     cfg.freeze()
     return method, cfg
 
 
-@cache
-def _import_plugin(plugin: str) -> None:
-    if Path(plugin).is_file():
-        runpy.run_path(plugin)
-    elif plugin.endswith(".py") or importlib.util.find_spec(plugin.partition(".")[0]) is None:
-        raise UserError(f"TTA.PLUGINS: '{plugin}' is neither a file nor a module. Correct the path.")
-    else:
-        importlib.import_module(plugin)
+def _fill_options(cfg: CfgNode, declared: dict[str, Any]) -> None:
+    """A method that declares none drops those given: they are for another method of the same run."""
+    given = list(config_items(cfg.TTA.OPTIONS, OPTIONS_PREFIX))
+    cfg.TTA.OPTIONS = CfgNode(declared)
+    if declared:
+        apply_overrides(cfg, [item for pair in given for item in pair])

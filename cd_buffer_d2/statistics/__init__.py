@@ -4,7 +4,8 @@ The names here are public, for methods of your own.
 """
 
 from .alignment import SourceMaps
+from .box_head import BoxHeadTap
 from .moments import channel_moments
 from .probes import NormInputs, Probe
 
-__all__ = ["NormInputs", "Probe", "SourceMaps", "channel_moments"]
+__all__ = ["BoxHeadTap", "NormInputs", "Probe", "SourceMaps", "channel_moments"]
