@@ -13,7 +13,7 @@ import yaml
 from filelock import FileLock
 
 from cd_buffer_cli import main
-from cd_buffer_d2.benchmark import cells, running
+from cd_buffer_d2.benchmark import identity, running
 from cd_buffer_d2.benchmark.description import read_description
 from cd_buffer_d2.benchmark.plan import Plan
 from cd_buffer_d2.engine import source_statistics
@@ -142,14 +142,58 @@ def test_a_cells_folder_follows_what_decides_its_score(describe, tmp_path):
     assert folder("MODEL.WEIGHTS", weights) != usual.folder
 
 
+def test_without_a_source_set_the_statistics_file_decides_the_cell(describe, tmp_path):
+    def folder(content, *overrides):
+        (tmp_path / content).write_text(content)
+        plan = describe(methods=["cd_buffer"]).plan("TTA.STATS", tmp_path / content, *overrides)
+        return plan.described_cells()[0].folder
+
+    assert folder("a") == folder("b")
+    assert folder("a", "DATASETS.TRAIN", ()) != folder("b", "DATASETS.TRAIN", ())
+
+
+def test_labels_stay_as_typed_and_overrides_may_be_nested_or_empty(tmp_path):
+    (tmp_path / "typed.yaml").write_text(
+        "title:\nconfig: demo_fog\noverrides:\n  # TTA.ROUNDS: 2\n"
+        "methods:\n  on: &nested {TTA: {METHOD: norm, NORM: {PRIOR: 8}}}\n"
+        "  off: {<<: *nested, TTA.SHUFFLE: no}\n"
+        "conditions: {18:30: a, 050: b, 1.1: c, 1.10: {target: d, methods: [off]}}\n"
+    )
+    description = read_description(tmp_path / "typed.yaml")
+    nested = {"TTA.METHOD": "norm", "TTA.NORM.PRIOR": 8}
+    assert (description.title, description.overrides) == ("typed", {})
+    assert description.methods == {"on": nested, "off": nested | {"TTA.SHUFFLE": False}}
+    assert [condition.label for condition in description.conditions] == ["18:30", "050", "1.1", "1.10"]
+    assert description.conditions[-1].methods == ["off"]
+
+
 def test_a_new_config_key_orphans_no_cell(describe, monkeypatch):
     cell = describe().cell("none")
     later = cell.cfg.clone()
     later.defrost()
     later.TTA.NEW_KEY = 7
-    defaults = cells._default_settings() | {"TTA.NEW_KEY": 7}
-    monkeypatch.setattr(cells, "_default_settings", lambda: defaults)
-    assert cells.folder_name(later) == cell.folder.name
+    defaults = identity._default_settings() | {"TTA.NEW_KEY": 7}
+    monkeypatch.setattr(identity, "_default_settings", lambda: defaults)
+    assert identity.folder_name(later) == cell.folder.name
+
+
+def test_editing_a_plugin_reruns_only_its_methods(describe, own_method):
+    without = describe(methods=["none"]).cell("none").folder
+    study = describe(
+        methods={
+            "none": None,
+            "heavy": {"TTA.METHOD": "own", "TTA.OPTIONS.WEIGHT": 2},
+            "own": {"TTA.PLUGINS": [own_method.name]},  # beside the description
+        }
+    )
+    before = study.plan().described_cells()
+    assert [cell.cfg.TTA.OPTIONS.get("WEIGHT") for cell in before] == [None, 2.0, 0.5]
+    assert {cell.cfg.TTA.PLUGINS for cell in before} == {(str(own_method),)}
+    assert len({cell.folder for cell in before}) == 3
+
+    own_method.write_text(f"{own_method.read_text()}# edited")
+    after = study.plan().described_cells()
+    assert {cell.folder for cell in before} & {cell.folder for cell in after} == {without}
 
 
 def test_a_row_waits_for_its_search_and_takes_the_best_rate(describe):

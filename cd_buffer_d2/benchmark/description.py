@@ -10,6 +10,7 @@ import yaml
 
 from ..config.loading import SHIPPED, find_config
 from ..errors import UserError, unknown_name
+from .labels import LabelLoader
 
 Overrides = dict[str, Any]
 
@@ -49,23 +50,16 @@ def read_description(name: str | Path) -> Description:
     path = find_config(name, SHIPPED / "benchmarks")
     try:
         with path.open("rb") as file:  # as bytes, YAML works out the encoding
-            return _description(path, yaml.load(file, _NoRepeatsLoader))
+            return _description(path, yaml.load(file, LabelLoader))
     except yaml.YAMLError as error:
         raise UserError(f"{path} is not valid YAML: {error}") from error
     except UserError as error:
         raise UserError(f"{path}: {error}") from error
 
 
-class _NoRepeatsLoader(yaml.SafeLoader):
-    """PyYAML would keep the last of two equal labels, and a row would vanish."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        seen = set()
-        for key, _ in node.value:
-            if str(key.value) in seen:
-                raise UserError(f"line {key.start_mark.line + 1} repeats '{key.value}'. Rename or remove it.")
-            seen.add(str(key.value))
-        return super().construct_mapping(node, deep)
+def beside(folder: Path, name: str) -> str:
+    """A description's files are first looked for in its own folder."""
+    return str(folder / name) if (folder / name).is_file() else name
 
 
 def _description(path: Path, content: Any) -> Description:
@@ -87,8 +81,8 @@ def _description(path: Path, content: Any) -> Description:
     ]
     return Description(
         path=path,
-        title=str(entries.get("title", path.stem)),
-        overrides=_mapping("overrides", entries.get("overrides", {})),
+        title=str(entries.get("title") or path.stem),
+        overrides=_overrides("overrides", entries.get("overrides")),
         methods=methods,
         conditions=conditions,
         search=_search(entries["search"], inherited, path.parent) if "search" in entries else None,
@@ -98,7 +92,7 @@ def _description(path: Path, content: Any) -> Description:
 def _methods(value: Any) -> dict[str, Overrides]:
     methods = {}
     for label, row in _labelled("methods", value).items():
-        overrides = {"TTA.METHOD": row} if isinstance(row, str) else _mapping(f"method '{label}'", row or {})
+        overrides = {"TTA.METHOD": row} if isinstance(row, str) else _overrides(f"method '{label}'", row)
         methods[label] = {"TTA.METHOD": label} | overrides
     return methods
 
@@ -114,16 +108,15 @@ def _condition(label: str, value: Any, inherited: dict[str, Any], folder: Path) 
         raise UserError(f"{where} has no config. Give `config`, a shipped name or a path.")
     if ("series" in entries) != ("severity" in entries):
         raise UserError(f"{where} needs both `series` and `severity`, or neither.")
-    beside = folder / entries["config"]
     return Condition(
         label=label,
-        config=str(beside) if beside.is_file() else entries["config"],
+        config=beside(folder, entries["config"]),
         methods=_rows(where, entries["methods"], inherited["methods"]),
         seeds=_seeds(entries["seeds"]),
         targets=[str(spec) for spec in _listed(f"{where}: target", entries["target"])]
         if "target" in entries
         else [],
-        overrides=_mapping(f"{where}: overrides", entries.get("overrides", {})),
+        overrides=_overrides(f"{where}: overrides", entries.get("overrides")),
         series=str(entries["series"]) if "series" in entries else None,
         severity=_number(f"{where}: severity", entries.get("severity", 0)),
     )
@@ -175,6 +168,15 @@ def _labelled(where: str, value: Any) -> dict[str, Any]:
             f"{where} must be a list of different names, or a mapping from labels; it is {value!r}."
         )
     return {name: name for name in names}
+
+
+def _overrides(where: str, value: Any, prefix: str = "") -> Overrides:
+    """Dotted keys, from dotted or nested ones."""
+    overrides: Overrides = {}
+    for key, item in _mapping(where, value or {}).items():
+        nested = isinstance(item, dict)
+        overrides |= _overrides(where, item, f"{prefix}{key}.") if nested else {prefix + key: item}
+    return overrides
 
 
 def _mapping(where: str, value: Any) -> dict[str, Any]:

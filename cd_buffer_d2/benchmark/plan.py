@@ -1,16 +1,20 @@
 """From a description to its cells: those of the learning-rate search, then those of the table."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+from detectron2.config import CfgNode
 
 from ..config.loading import apply_overrides, load_config
 from ..engine.building import check_settings
 from ..engine.runtime import check_device
 from ..errors import UserError
 from ..methods.registry import resolve_method
-from .cells import Cell, folder_name
-from .description import Condition, Description
+from .cells import Cell
+from .description import Condition, Description, beside
+from .identity import folder_name
 
 _SET_ELSEWHERE = {
     "SEED": "Use `seeds`.",
@@ -29,6 +33,13 @@ class Plan:
         search = description.search
         conditions = [*description.conditions, *([search.condition] if search else [])]
         self._configs = {name: load_config(name) for name in {condition.config for condition in conditions}}
+        # A worker may get any cell first, so each cell loads the plugins of all.
+        self._plugins = dict.fromkeys(
+            beside(description.path.parent, plugin)
+            for condition in conditions
+            for method in condition.methods
+            for plugin in self._config(method, condition).TTA.PLUGINS
+        )
         # The table as described, by row and column label, before any rate is found.
         self.described = {
             (method, condition.label): self._cells(method, condition)
@@ -71,38 +82,46 @@ class Plan:
 
     def _cells(self, method: str, condition: Condition, rate: float | None = None) -> list[Cell]:
         title = f"{method} | {condition.label}" + ("" if rate is None else f" | rate {rate:g}")
-        try:
-            return [
-                self._cell(f"{title} | seed {seed}", method, condition, seed, rate)
-                for seed in condition.seeds
-            ]
-        except UserError as error:
-            raise UserError(f"{self.description.path} ({title}): {error}") from error
+        cfg = self._config(method, condition)
+        cfg.TTA.PLUGINS = tuple(self._plugins)
+        if rate is not None:
+            cfg.TTA.LR = rate
+        with self._blaming(title):
+            return [self._cell(f"{title} | seed {seed}", cfg, seed) for seed in condition.seeds]
 
-    def _cell(self, title: str, method: str, condition: Condition, seed: int, rate: float | None) -> Cell:
+    def _config(self, method: str, condition: Condition) -> CfgNode:
         row = dict(self.description.methods[method])
         name = row.pop("TTA.METHOD")
         described = self.description.overrides | condition.overrides | row
         overrides = [*(item for pair in described.items() for item in pair), *self.overrides]
-        for key in overrides[::2]:
-            if key in _SET_ELSEWHERE:
-                raise UserError(f"{key} cannot be overridden in a benchmark. {_SET_ELSEWHERE[key]}")
-
         cfg = self._configs[condition.config].clone()
-        apply_overrides(cfg, overrides)
-        cfg.TTA.METHOD, cfg.TTA.COMPARE, cfg.SEED = str(name), False, seed
+        with self._blaming(f"{method} | {condition.label}"):
+            for key in overrides[::2]:
+                if key in _SET_ELSEWHERE:
+                    raise UserError(f"{key} cannot be overridden in a benchmark. {_SET_ELSEWHERE[key]}")
+            apply_overrides(cfg, overrides)
+        cfg.TTA.METHOD, cfg.TTA.COMPARE = str(name), False
         cfg.DATASETS.TEST = tuple(condition.targets or cfg.DATASETS.TEST)
+        return cfg
+
+    def _cell(self, title: str, cfg: CfgNode, seed: int) -> Cell:
         if not cfg.DATASETS.TEST:
             raise UserError("There is nothing to adapt to. Give the condition a `target`.")
-        if rate is not None:
-            cfg.TTA.LR = rate
         check_device(cfg)
         check_settings(cfg)
         _, cfg = resolve_method(cfg)
         cfg.defrost()
+        cfg.SEED = seed
         cfg.OUTPUT_DIR = str(self.output / "cells" / folder_name(cfg))
         cfg.freeze()
         return Cell(title, cfg)
+
+    @contextmanager
+    def _blaming(self, title: str) -> Iterator[None]:
+        try:
+            yield
+        except UserError as error:
+            raise UserError(f"{self.description.path} ({title}): {error}") from error
 
     def _check_search_is_held_out(self) -> None:
         def datasets(cells: list[Cell]) -> set[str]:

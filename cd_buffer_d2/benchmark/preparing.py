@@ -15,7 +15,8 @@ from ..engine.streams import plan_streams
 from ..errors import UserError
 from ..methods.registry import resolve_method
 from ..statistics.probes import Probe
-from .cells import Cell, changed_settings
+from .cells import Cell
+from .identity import changed_settings
 
 _SOURCE_KEYS = ("MODEL.", "INPUT.", "DATASETS.TRAIN", "DATASETS.CLASS_MAP", "TTA.SOURCE_IMAGES")
 

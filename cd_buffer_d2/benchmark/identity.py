@@ -1,0 +1,77 @@
+"""Names a cell's folder by what decides its score, so that equal cells are shared."""
+
+import hashlib
+import json
+import re
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from detectron2.config import CfgNode, get_cfg
+
+from ..config import add_cd_buffer_config
+from ..config.loading import decisive_settings
+from ..engine.building import RANDOM_WEIGHTS
+from ..errors import UserError
+from ..methods.plugins import import_plugin
+from ..methods.registry import METHOD_REGISTRY
+
+
+def folder_name(cfg: CfgNode) -> str:
+    """A readable start and a hash. `cfg` has its method's defaults filled in."""
+    settings = changed_settings(cfg) | {"MODEL.WEIGHTS": _weights_identity(cfg.MODEL.WEIGHTS)}
+    settings |= _statistics_identity(cfg) | _code_identity(cfg)
+    digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()
+    start = re.sub(r"[^A-Za-z0-9_]+", "-", f"{cfg.TTA.METHOD}-{Path(cfg.DATASETS.TEST[0]).name}")
+    return f"{start[:80]}-seed{cfg.SEED}-{digest[:12]}"
+
+
+def changed_settings(cfg: CfgNode) -> dict[str, Any]:
+    """Only what differs from the defaults, so that a key added to the plugin orphans no cell."""
+    defaults = _default_settings()
+    return {key: value for key, value in decisive_settings(cfg).items() if value != defaults.get(key)}
+
+
+@cache
+def _default_settings() -> dict[str, Any]:
+    cfg = get_cfg()
+    add_cd_buffer_config(cfg)
+    return decisive_settings(cfg)
+
+
+def _weights_identity(weights: str) -> str:
+    """A file counts by its content: retraining to the same path must not reuse a cell."""
+    if "://" in weights or weights == RANDOM_WEIGHTS:
+        return weights
+    path = Path(weights.partition("?")[0])
+    if not path.is_file():
+        raise UserError(
+            f"MODEL.WEIGHTS: there is no file '{weights}'. Train the source detector with "
+            "`cd-buffer train`, or add --set MODEL.WEIGHTS FILE."
+        )
+    return _file_digest(path)
+
+
+def _statistics_identity(cfg: CfgNode) -> dict[str, str]:
+    """With a source set, the file only caches what the settings already decide."""
+    if cfg.DATASETS.TRAIN or not cfg.TTA.STATS:
+        return {}
+    path = Path(cfg.TTA.STATS)
+    return {"TTA.STATS": _file_digest(path) if path.is_file() else cfg.TTA.STATS}
+
+
+def _code_identity(cfg: CfgNode) -> dict[str, list[str]]:
+    """Editing a plugin reruns the user's own methods, and keeps the cells of the shipped ones."""
+    if METHOD_REGISTRY.get(cfg.TTA.METHOD).__module__.startswith("cd_buffer_d2."):
+        return {}
+    files = filter(None, map(import_plugin, cfg.TTA.PLUGINS))
+    return {"TTA.PLUGINS": sorted(set(map(_file_digest, files)))}
+
+
+def _file_digest(path: Path) -> str:
+    return _digest_at(path.resolve(), path.stat().st_mtime_ns)
+
+
+@cache
+def _digest_at(path: Path, _modified: int) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
