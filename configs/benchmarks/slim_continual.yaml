@@ -2,8 +2,17 @@ title: Three rounds of 50, 75 and 150 m fog on the slim benchmark, without reset
 config: kitti_slim_clear
 overrides: {TTA.ROUNDS: 3, TTA.CLEAR_SET: kitti_slim_val}
 methods:  # at the rates that the search in slim.yaml finds
-  cd_buffer: {TTA.LR: 0.001}
-  cd_buffer_light: {TTA.LR: 0.01}
+  none: {TTA.ROUNDS: 1}  # this and norm have no memory
+  norm: {TTA.ROUNDS: 1}
+  buffer_tta: {TTA.LR: 0.00001}
+  pruning_tta: {TTA.LR: 0.001}
   actmad: {TTA.LR: 0.001}
+  whw: {TTA.LR: 0.01}
+  cd_buffer_light: {TTA.LR: 0.01}
+  cd_buffer: {TTA.LR: 0.001}
+  cd_buffer_plus: cd_buffer_plus
+  # Nine streams are about as many steps as one of the paper's, so its rate may suit them better.
+  actmad, paper's rate: actmad
+  cd_buffer, paper's rate: cd_buffer
 conditions:
   fog: [kitti_slim_val+fog=50, kitti_slim_val+fog=75, kitti_slim_val+fog=150]

@@ -4,7 +4,7 @@ methods:
   none: none
   norm: norm
   dua: dua
-  tent: {TTA.LR: 0.0001}  # as found in slim.yaml
+  tent: {TTA.LR: 0.00001}  # as found in slim.yaml
   cd_buffer_plus: cd_buffer_plus
   batch size 1: {TTA.METHOD: cd_buffer_plus, TTA.BATCH_SIZE: 1}
   50 clear images: {TTA.METHOD: cd_buffer_plus, TTA.SOURCE_IMAGES: 50}
