@@ -108,12 +108,8 @@ def test_a_description_resolves_to_different_cells_that_can_start(name, tmp_path
     description = read_description(name)
     one_seed = [replace(condition, seeds=condition.seeds[:1]) for condition in description.conditions]
     description, untrained = replace(description, conditions=one_seed), ["MODEL.WEIGHTS", "random"]
-    plan = Plan(description, tmp_path, untrained)
-    # A searched row gets its rate later, so it may start out like one that keeps the default.
+    cells = Plan(description, tmp_path, untrained).described
     for column in one_seed:
-        distinct = {
-            (plan.described[row, column.label][0].folder, row in plan.searched) for row in column.methods
-        }
-        assert len(distinct) == len(column.methods)
+        assert len({cells[row, column.label][0].folder for row in column.methods}) == len(column.methods)
     shrunk = Plan(description, tmp_path, [*SHRINK, *untrained])
     prepare([*shrunk.search_cells(), *shrunk.described_cells()], tmp_path)

@@ -1,21 +1,7 @@
 title: Every method on the slim benchmark
 config: kitti_slim_clear
 methods:
-  none: none
-  norm: norm
-  dua: dua
-  tent: tent
-  buffer_tta: buffer_tta
-  pruning_tta: pruning_tta
-  parallel: parallel
-  actmad: actmad
-  whw: whw
-  cd_buffer_light: cd_buffer_light
-  cd_buffer: cd_buffer
-  cd_buffer_plus: cd_buffer_plus
-  # Not searched. A rate found in fog can be too high elsewhere.
-  actmad, paper's rate: actmad
-  cd_buffer, paper's rate: cd_buffer
+  [none, norm, dua, tent, buffer_tta, pruning_tta, parallel, actmad, whw, cd_buffer_light, cd_buffer, cd_buffer_plus]
 search:
   condition: kitti_slim_val+fog=250  # as long as the table's streams: the best rate falls with the length
   rates: [0.00001, 0.0001, 0.001, 0.01, 0.1]
