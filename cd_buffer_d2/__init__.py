@@ -6,12 +6,12 @@ docs/architecture.md lists the public API. Everything else may change between re
 from . import openmp, quiet_import  # noqa: F401 - these must come first
 from .config import add_cd_buffer_config, load_config
 from .data import register_datasets
-from .engine.model_config import load_model_config
-from .engine.predictor import AdaptivePredictor
-from .engine.tta_trainer import TTATrainer
 from .errors import UserError
+from .evaluation.trainer import TTATrainer
 from .methods import METHOD_REGISTRY, Method
 from .modeling import MODEL_FAMILIES, CDBufferMeta
+from .modeling.model_config import load_model_config
+from .prediction.predictor import AdaptivePredictor
 
 __version__ = "0.1.0"
 __all__ = [

@@ -9,7 +9,7 @@ from detectron2.utils import comm
 
 import tiny
 from cd_buffer_d2 import load_config
-from cd_buffer_d2.engine.datasets import own_share
+from cd_buffer_d2.data.configured import own_share
 
 
 def run_all(folder):

@@ -95,13 +95,15 @@ def test_the_public_api_is_the_documented_list(module):
 
 def test_imports_run_one_way():
     below = [
-        {"errors", "openmp", "quiet_import"},
+        {"errors", "openmp", "quiet_import", "interrupts"},
         {"files", "distributed"},
-        {"config", "results", "tensor_files"},
+        {"config", "results", "tensor_files", "process"},
         {"modeling", "data"},
         {"statistics", "video"},
-        {"methods"},
-        {"engine", "reporting"},
+        {"methods", "tracking"},
+        {"auto"},
+        {"prediction", "evaluation", "reporting"},
+        {"training"},
         {"benchmark", "timing"},
     ]
     level = {part: index for index, parts in enumerate(below) for part in parts}

@@ -8,12 +8,15 @@ import pytest
 import torch
 from detectron2.modeling import build_model
 
+import cd_buffer_cli
 import tiny
 from cd_buffer_d2 import AdaptivePredictor, TTATrainer, UserError, load_config
 from cd_buffer_d2.data import load_dataset, read_frame
 from cd_buffer_d2.results import read_results
+from cd_buffer_d2.video import read_detections
 
 V1 = tiny.ROOT / "tests/fixtures/v1"
+V2 = tiny.ROOT / "tests/fixtures/v2"  # for the model of V1
 
 
 def counted_weights(cfg, path):
@@ -87,3 +90,41 @@ def test_cd_buffer_plus_corrects_frames_rounded_as_the_first_release_rounded_the
     mean, std = (torch.tensor(values).view(3, 1, 1) for values in (cfg.MODEL.PIXEL_MEAN, cfg.MODEL.PIXEL_STD))
     assert torch.equal(seen[0], (image - mean) / std * std + mean)
     assert not torch.equal(seen[0], image)
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments"),
+    [
+        ("auto", {}),
+        ("auto_with_source", {"source": "scenes_train+limit=4"}),
+        ("auto_thorough", {"method": "auto_thorough"}),
+        ("guarded_clahe", {"method": "clahe"}),
+    ],
+)
+def test_a_guard_state_of_the_second_release_goes_on_with_its_verdicts(cfg, name, arguments):
+    cfg.TTA.METHOD, cfg.TTA.STATS, cfg.TTA.GUARD = None, "", True
+    expected = json.loads((V2 / "next_frame.json").read_text())[name]
+    frame = read_frame(load_dataset("scenes_val+limit=14+fog=40").records[-1])
+    predictor = AdaptivePredictor(cfg, **arguments)
+    predictor.load(V2 / f"{name}.safetensors")
+    predictor.freeze()
+    found = predictor(frame)
+    assert predictor.shift == pytest.approx(expected["shift"])
+    assert list(predictor.status.corrections) == expected["corrections"]
+    if name != "auto_thorough":  # whose second look then lowered scores that it should have kept
+        assert found.scores.tolist() == pytest.approx(expected["scores"], abs=1e-4)
+        np.testing.assert_allclose(found.pred_boxes.tensor, expected["boxes"], atol=0.01)
+    predictor.freeze(False)
+    assert len(predictor(frame))
+
+
+def test_a_stopped_run_of_the_second_release_resumes(cfg, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(V2, tmp_path / "v2"))
+    before = read_detections("stopped/detections.json")
+    assert (len(before["frames"]), before["complete"]) == (4, False)
+    model = ["--config-file", str(V1 / "model.yaml"), "--weights", cfg.MODEL.WEIGHTS]
+    run = "--method auto --classes car,person --input input.mp4 --output stopped --resume"
+    cd_buffer_cli.main(["predict", *model, *run.split()])
+    after = read_detections("stopped/detections.json")
+    assert after["complete"] and [entry["frame"] for entry in after["frames"]] == list("01234567")
+    assert after["frames"][:4] == before["frames"]

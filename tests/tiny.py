@@ -8,13 +8,13 @@ from detectron2.modeling import build_model
 from torch.utils.hooks import RemovableHandle
 
 from cd_buffer_d2 import METHOD_REGISTRY, load_config
+from cd_buffer_d2.auto import attach_method
 from cd_buffer_d2.config.loading import apply_overrides
 from cd_buffer_d2.data import load_dataset
-from cd_buffer_d2.engine.building import build_source_model
-from cd_buffer_d2.engine.datasets import stream_mapper
-from cd_buffer_d2.engine.guard import attach_method
-from cd_buffer_d2.engine.source_statistics import measure
+from cd_buffer_d2.data.configured import stream_mapper
 from cd_buffer_d2.methods.registry import resolve_method
+from cd_buffer_d2.methods.source_statistics import measure
+from cd_buffer_d2.modeling.building import build_source_model
 
 ROOT = Path(__file__).parents[1]
 SOURCE = "scenes_train+limit=8"

@@ -6,9 +6,9 @@ from functools import partial
 from detectron2.config import CfgNode
 
 from ..data import Dataset
-from ..engine.source_statistics import load_source
-from ..engine.streams import plan_streams, stream_order
+from ..evaluation.streams import plan_streams, stream_order
 from ..methods.registry import resolve_method
+from ..methods.source_statistics import load_source
 from ..reporting.report import Column, RateSearch, Report, Run
 from .cells import Cell
 from .plan import Plan

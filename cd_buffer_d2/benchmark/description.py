@@ -18,7 +18,7 @@ _DETECTOR_KEYS = ("config", "model")
 
 
 @dataclass(frozen=True)
-class Detector:
+class DetectorEntry:
     key: str  # "config" or "model"
     name: str  # as --config-file or --model takes it
     overrides: Overrides = field(default_factory=dict)
@@ -29,7 +29,7 @@ class Condition:
     """A column of the table."""
 
     label: str
-    detector: Detector | None  # used unless the description has `detectors`
+    detector: DetectorEntry | None  # used unless the description has `detectors`
     methods: list[str]  # row labels
     seeds: list[int]
     targets: list[str] = field(default_factory=list)  # empty: the config's DATASETS.TEST
@@ -53,7 +53,7 @@ class Description:
     methods: dict[str, Overrides]  # by row label
     conditions: list[Condition]
     search: Search | None
-    detectors: dict[str, Detector]  # by label
+    detectors: dict[str, DetectorEntry]  # by label
     folders: Folders
     row_detectors: dict[str, list[str]]  # of the rows that are not for every detector
 
@@ -131,7 +131,7 @@ def _description(path: Path, content: Any) -> Description:
     )
 
 
-def _detectors(value: Any, folder: Path) -> dict[str, Detector]:
+def _detectors(value: Any, folder: Path) -> dict[str, DetectorEntry]:
     if not _mapping("detectors", value):
         raise UserError("detectors is empty. Give at least one.")
     detectors = {}
@@ -146,7 +146,7 @@ def _detectors(value: Any, folder: Path) -> dict[str, Detector]:
     return detectors
 
 
-def _detector(where: str, entries: dict[str, Any], folder: Path) -> Detector | None:
+def _detector(where: str, entries: dict[str, Any], folder: Path) -> DetectorEntry | None:
     given = [key for key in _DETECTOR_KEYS if entries.get(key) is not None]
     if not given:
         return None
@@ -156,7 +156,7 @@ def _detector(where: str, entries: dict[str, Any], folder: Path) -> Detector | N
     if not isinstance(name, str):
         raise UserError(f"{where}: {key} must be a name or a path; it is {name!r}.")
     is_beside = key == "model" and (folder / name.rsplit(":", 1)[0]).exists()  # FILE:FUNCTION, or a folder
-    return Detector(key, str(folder / name) if is_beside else beside(folder, name))
+    return DetectorEntry(key, str(folder / name) if is_beside else beside(folder, name))
 
 
 def _methods(value: Any) -> dict[str, Overrides]:

@@ -12,8 +12,8 @@ from detectron2.config import CfgNode, get_cfg
 from ..config import add_cd_buffer_config
 from ..config.loading import decisive_settings
 from ..config.plugins import import_plugin
-from ..engine.model_config import file_digest, model_identity
 from ..methods.registry import METHOD_REGISTRY
+from ..modeling.model_config import file_digest, model_identity
 
 _MODEL_PATHS = ("MODEL.SPEC", "MODEL.LAZY_CONFIG")  # a model counts by its content, so that it may move
 

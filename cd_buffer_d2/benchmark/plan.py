@@ -8,14 +8,14 @@ from typing import Any
 from detectron2.config import CfgNode
 
 from ..config.loading import apply_overrides, default_config, listed_plugins, load_config
-from ..engine.building import check_settings
-from ..engine.datasets import registered_classes
-from ..engine.model_config import load_model_config
-from ..engine.runtime import check_device
+from ..data.configured import registered_classes
 from ..errors import UserError, unknown_name
 from ..methods.registry import resolve_method
+from ..modeling.building import check_settings
+from ..modeling.model_config import load_model_config
+from ..process import check_device
 from .cells import Cell
-from .description import Condition, Description, Detector, Overrides, beside
+from .description import Condition, Description, DetectorEntry, Overrides, beside
 from .identity import folder_name
 
 _SET_ELSEWHERE = {
@@ -141,7 +141,7 @@ class Plan:
         cfg.TTA.METHOD, cfg.TTA.COMPARE = str(name), False
         return cfg
 
-    def _config_of(self, detector: Detector, overrides: Overrides) -> CfgNode:
+    def _config_of(self, detector: DetectorEntry, overrides: Overrides) -> CfgNode:
         """A copy of the detector's own config. Loading it may take the plugins and the weights."""
         needed = {key: value for key, value in overrides.items() if key in ("MODEL.WEIGHTS", "TTA.PLUGINS")}
         key = repr([detector.key, detector.name, needed])
@@ -149,7 +149,7 @@ class Plan:
             self._configs[key] = self._load(detector, needed)
         return self._configs[key].clone()
 
-    def _load(self, detector: Detector, needed: Overrides) -> CfgNode:
+    def _load(self, detector: DetectorEntry, needed: Overrides) -> CfgNode:
         name, is_model = self.description.folders.expand(detector.name), detector.key == "model"
         scratch = default_config()  # reads the plugins' names however they are spelled
         if "TTA.PLUGINS" in needed:

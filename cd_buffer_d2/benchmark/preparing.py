@@ -9,11 +9,11 @@ from pathlib import Path
 from filelock import FileLock
 
 from ..data.dataset import objects_of
-from ..engine.building import build_source_model
-from ..engine.source_statistics import load_source, statistics_for
-from ..engine.streams import plan_streams
 from ..errors import UserError
+from ..evaluation.streams import plan_streams
 from ..methods.registry import required_probes, resolve_method
+from ..methods.source_statistics import load_source, statistics_for
+from ..modeling.building import build_source_model
 from ..statistics.probes import Probe
 from .cells import Cell
 from .identity import changed_settings

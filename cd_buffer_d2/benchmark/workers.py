@@ -12,9 +12,9 @@ import torch
 from detectron2.config import CfgNode
 from detectron2.engine import HookBase
 
-from ..engine.hooks import ProgressBar
-from ..engine.runtime import reuse_freed_memory
-from ..engine.tta_trainer import TTATrainer
+from ..evaluation.hooks import ProgressBar
+from ..evaluation.trainer import TTATrainer
+from ..process import reuse_freed_memory
 from .attempts import attempt
 from .cells import Cell
 

@@ -96,6 +96,8 @@ def _add_run_keys(tta: CN) -> None:
     tta.PRECISION = "float32"
     # Use the fastest arithmetic that the device has: bfloat16 where it is in hardware.
     tta.FAST = False
+    # Run the network in the CPU runtime. None: for the families whose structure is known.
+    tta.RUNTIME = None
     # Update on every n-th batch only.
     tta.UPDATE_EVERY = 1
     # Skip this many updates whenever the discrepancy is steady. 0: never.

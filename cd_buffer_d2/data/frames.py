@@ -16,7 +16,7 @@ from .depth import flat_street, read_depth
 from .geometry import RESHAPINGS
 from .images import UnreadableImage, read_image, size_of, size_text
 from .scenes import draw_scene
-from .weather import EFFECTS, Frame
+from .weather import EFFECTS, Backdrop
 from .weather.atmosphere import fog_from_transmittance
 
 Operation = tuple[Any, ...]
@@ -41,7 +41,7 @@ def read_frame(record: Record, seed: int = 0) -> np.ndarray:
             image = reshape(image, *arguments)
             depth = None if depth is None else reshape(depth, *arguments)
         else:
-            frame = Frame(image, flat_street(size_of(image)) if depth is None else depth, random)
+            frame = Backdrop(image, flat_street(size_of(image)) if depth is None else depth, random)
             image = _RENDERERS[name](frame, *arguments)
     return np.ascontiguousarray(image)
 

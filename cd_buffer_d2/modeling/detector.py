@@ -196,14 +196,16 @@ def rescaled(found: Instances, size: tuple[int, int]) -> Instances:
     """The same detections with their boxes in an image of another size. Other fields stay as they are."""
     boxes = Boxes(found.pred_boxes.tensor.clone())
     boxes.scale(size[1] / found.image_size[1], size[0] / found.image_size[0])
-    return with_scene(Instances(size, **found.get_fields() | {"pred_boxes": boxes}), scene_of(found))
+    return with_frame_outputs(
+        Instances(size, **found.get_fields() | {"pred_boxes": boxes}), frame_outputs(found)
+    )
 
 
-def scene_of(found: Instances) -> dict[str, Any]:
+def frame_outputs(found: Instances) -> dict[str, Any]:
     """A model's outputs for the whole frame, such as "panoptic_seg". Indexing and `to` leave them behind."""
-    return getattr(found, "_scene", {})
+    return getattr(found, "_frame_outputs", {})
 
 
-def with_scene(found: Instances, scene: dict[str, Any]) -> Instances:
-    found._scene = scene  # a field would need one entry per detection
+def with_frame_outputs(found: Instances, outputs: dict[str, Any]) -> Instances:
+    found._frame_outputs = outputs  # a field would need one entry per detection
     return found

@@ -20,8 +20,8 @@ _TEMPLATE = """\
   <p>{{ note }}</p>
   {% if legend %}
   <ul class="legend">
-    {% for method, look in legend.items() %}
-    <li><span style="color: {{ look.colour }}">{{ look.symbol }}</span> {{ method }}</li>
+    {% for method, style in legend.items() %}
+    <li><span style="color: {{ style.colour }}">{{ style.symbol }}</span> {{ method }}</li>
     {% endfor %}
   </ul>
   {% endif %}
@@ -71,7 +71,7 @@ _TEMPLATE = """\
 </section>
 {% endfor %}
 {% for report in reports %}
-{% set looks = plots.looks_of(report) %}
+{% set styles = plots.styles_of(report) %}
 {% if report.failures() %}
 <section>
   <h2>{{ report.heading("Failed cells") }}</h2>
@@ -84,10 +84,10 @@ _TEMPLATE = """\
   report.heading("Adaptation curves"),
   "A point scores the batches since the previous point, so compare the methods at one point rather than "
   "the points of one method. With TTA.CURVE_FROZEN it scores the whole stream.",
-  plots.adaptation_curves(report), looks) }}
+  plots.adaptation_curves(report), styles) }}
 {{ plot_section(
   report.heading("AP50 against severity"), "The means of the first table.",
-  plots.severity_plots(report), looks) }}
+  plots.severity_plots(report), styles) }}
 {{ plot_section(
   report.heading("Discrepancy by stage"),
   "The distance of the first batch's features from the source statistics, in each stage of the backbone.",

@@ -22,7 +22,7 @@ _MARKERS = {"o": "●", "s": "■", "^": "▲", "D": "◆", "v": "▼"}
 _MOST_MARKERS = 12  # on one line
 
 
-class Look(NamedTuple):
+class Style(NamedTuple):
     colour: str
     marker: str
     symbol: str
@@ -33,9 +33,9 @@ class Plot(NamedTuple):
     svg: bytes
 
 
-def looks_of(report: Report) -> dict[str, Look]:
+def styles_of(report: Report) -> dict[str, Style]:
     styles = zip(report.methods, cycle(_COLOURS.split()), cycle(_MARKERS))
-    return {method: Look(colour, marker, _MARKERS[marker]) for method, colour, marker in styles}
+    return {method: Style(colour, marker, _MARKERS[marker]) for method, colour, marker in styles}
 
 
 def adaptation_curves(report: Report) -> list[Plot]:
@@ -46,7 +46,7 @@ def adaptation_curves(report: Report) -> list[Plot]:
             axes = _new_axes("images seen", "AP50")
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
             for method, curve in curves.items():
-                _draw_line(axes, curve, looks_of(report)[method])
+                _draw_line(axes, curve, styles_of(report)[method])
             plots.append(_finished(column.label, axes))
     return plots
 
@@ -69,10 +69,10 @@ def severity_plots(report: Report) -> list[Plot]:
     plots = []
     for name, columns in report.series().items():
         axes = _new_axes(name, "AP50")
-        for method, look in looks_of(report).items():
+        for method, style in styles_of(report).items():
             means = [score_of(column.runs.get(method, ())).mean for column in columns]
             if points := {index: mean for index, mean in enumerate(means) if mean is not None}:
-                _draw_line(axes, points, look)
+                _draw_line(axes, points, style)
         if axes.lines and len(columns) > 1:
             _name_ticks(axes, [f"{column.severity:g}" for column in columns])
             plots.append(_finished(name, axes))
@@ -119,13 +119,13 @@ def _new_axes(x_label: str, y_label: str) -> Axes:
     return axes
 
 
-def _draw_line(axes: Axes, points: dict[int, float], look: Look) -> None:
+def _draw_line(axes: Axes, points: dict[int, float], style: Style) -> None:
     every = -(-len(points) // _MOST_MARKERS)
     axes.plot(
         list(points),
         list(points.values()),
-        color=look.colour,
-        marker=look.marker,
+        color=style.colour,
+        marker=style.marker,
         markevery=every,
         markersize=4.5,
     )

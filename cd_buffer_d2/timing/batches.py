@@ -15,13 +15,13 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from tqdm import trange
 
+from ..auto import attach_method
 from ..data import load_dataset
-from ..engine.building import build_source_model
-from ..engine.datasets import stream_mapper
-from ..engine.guard import attach_method
-from ..engine.source_statistics import load_source, statistics_for
+from ..data.configured import stream_mapper
 from ..errors import UserError
+from ..methods.source_statistics import load_source, statistics_for
 from ..modeling import CDBufferMeta, ImageSizes, Inputs
+from ..modeling.building import build_source_model
 from .clock import seconds_of
 from .stock import stock_model
 

@@ -10,9 +10,9 @@ from detectron2.config import CfgNode
 from tqdm import tqdm
 
 from ..data import load_dataset, read_frame
-from ..engine.predictor import AdaptivePredictor
 from ..errors import UserError
 from ..methods.restoration import clahe
+from ..prediction.predictor import AdaptivePredictor
 from ..video.decoding import decode, open_file
 from ..video.inputs import is_video_file
 from .clock import seconds_of

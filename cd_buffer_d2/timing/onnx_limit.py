@@ -11,7 +11,7 @@ import torch
 from detectron2.config import CfgNode
 from torch import Tensor, nn
 
-from ..engine.building import is_module
+from ..config.model import is_module
 from ..errors import UserError
 from .stock import Predictor, stock_network, stock_preparation
 

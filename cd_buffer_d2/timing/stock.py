@@ -12,10 +12,11 @@ from detectron2.modeling import GeneralizedRCNN
 from torch import Tensor, nn
 
 from ..config.lazy import read_lazy
-from ..engine.building import RANDOM_WEIGHTS, build_detector, is_module
-from ..engine.datasets import stream_mapper
-from ..engine.weights import StrictCheckpointer
+from ..config.model import is_module
+from ..data.configured import stream_mapper
 from ..modeling import CDBufferMeta, Inputs
+from ..modeling.building import RANDOM_WEIGHTS, build_detector
+from ..modeling.checkpoints.loading import StrictCheckpointer
 
 # Takes a frame, (H, W, 3) BGR uint8, and finds its boxes.
 Predictor = Callable[[np.ndarray], Any]

@@ -17,7 +17,7 @@ from .encoding import VideoWriter
 from .findings import Findings
 from .frame import Frame, Position
 from .inputs import Clip
-from .run_folder import Progress, RunFolder
+from .run_folder import RunFolder, SavePoint
 from .tally import Tally
 
 logger = logging.getLogger(__name__)
@@ -85,13 +85,13 @@ class Recording:
         if save is not None:
             save(state := self._folder.new_state_file())
             detections.sync()
-            self._folder.commit(Progress(state.name, position, pictures, detections.size))
+            self._folder.commit(SavePoint(state.name, position, pictures, detections.size))
             self._folder.publish_state(state)
         detections.close(stopped)
         if stopped is None:
             self._folder.forget_progress()
 
-    def _go_on_from(self, progress: Progress) -> None:
+    def _go_on_from(self, progress: SavePoint) -> None:
         self._folder.begin()
         self._clip = progress.position.clip
         if progress.pictures:
@@ -114,7 +114,7 @@ class Recording:
         if self._detections is None:
             assert result.state is not None
             self._folder.begin()
-            self._folder.commit(Progress(result.state.name, Position.at(frame), 0, 0))
+            self._folder.commit(SavePoint(result.state.name, Position.at(frame), 0, 0))
             self._detections = DetectionsWriter(self._folder.detections, self._classes)
             result = Result(frame, result.panels, result.notes)
         if frame.clip != self._clip:
@@ -133,7 +133,7 @@ class Recording:
                 self._video.sync()
             self._detections.sync()
             self._folder.commit(
-                Progress(result.state.name, Position.at(frame), pictures, self._detections.size)
+                SavePoint(result.state.name, Position.at(frame), pictures, self._detections.size)
             )
         self._detections.write(entry)
         self.tally.add(entry)

@@ -23,7 +23,7 @@ _AFRESH = "Start again with --overwrite, or give a new folder as --output."
 
 
 @dataclass(frozen=True)
-class Progress:
+class SavePoint:
     """A moment between two frames, at which the state was saved and all results were on the disk."""
 
     state: str  # the file's name
@@ -38,7 +38,7 @@ class RunFolder:
     def __init__(self, path: Path, mode: Literal["new", "resume", "overwrite"]) -> None:
         self.path, self._mode = path, mode
         self.detections = path / "detections.json"
-        self.progress: Progress | None = None
+        self.progress: SavePoint | None = None
         self._work = path / "resume"
         self._progress_file = self._work / "progress.json"
         self._lock = FileLock(self._work / "lock", timeout=0)
@@ -60,7 +60,7 @@ class RunFolder:
         if self._mode == "resume" and self._progress_file.exists():
             saved = read_versioned_json(self._progress_file, PROGRESS_VERSION, _AFRESH)
             self._run, self._settings, self._saves = saved["run"], saved["settings"], saved["saves"]
-            self.progress = Progress(
+            self.progress = SavePoint(
                 **saved["progress"] | {"position": Position(**saved["progress"]["position"])}
             )
         return self
@@ -121,7 +121,7 @@ class RunFolder:
         self._saves += 1
         return self._work / f"{self._run}-{self._saves}.safetensors"
 
-    def commit(self, progress: Progress) -> None:
+    def commit(self, progress: SavePoint) -> None:
         run = {"run": self._run, "saves": self._saves, "settings": self._settings}
         write_json(self._progress_file, {"version": PROGRESS_VERSION, **run, "progress": asdict(progress)})
         if self.saved_state is not None:

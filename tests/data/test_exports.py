@@ -12,7 +12,7 @@ import yaml
 import dataset_trees as trees
 from cd_buffer_d2 import load_config
 from cd_buffer_d2.data import load_dataset, match_classes, read_frame
-from cd_buffer_d2.engine.datasets import class_names
+from cd_buffer_d2.data.configured import class_names
 from cd_buffer_d2.errors import UserError
 from dataset_trees import OBJECTS, objects_in, picture, write
 

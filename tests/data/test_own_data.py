@@ -12,8 +12,8 @@ from detectron2.data.datasets import register_coco_instances
 import dataset_trees as trees
 from cd_buffer_d2.data import UnreadableImage, coco_ground_truth, load_dataset, parsing, read_frame
 from cd_buffer_d2.data.dataset import objects_of
-from cd_buffer_d2.engine.stream_log import evaluator_of
 from cd_buffer_d2.errors import UserError
+from cd_buffer_d2.evaluation.stream_log import evaluator_of
 from dataset_trees import OBJECTS, objects_in, write
 
 # Read on import, as each test is given a DETECTRON2_DATASETS of its own.

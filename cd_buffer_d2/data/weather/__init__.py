@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from . import atmosphere, corruptions, precipitation
-from .frame import Frame
+from .frame import Backdrop
 
-__all__ = ["EFFECTS", "Amount", "Frame"]
+__all__ = ["EFFECTS", "Amount", "Backdrop"]
 
 
 class Amount(NamedTuple):

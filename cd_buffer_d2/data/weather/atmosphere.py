@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 
 from ..images import UnreadableImage, read_image, size_of, size_text
-from .frame import Frame, add_noise, blend
+from .frame import Backdrop, add_noise, blend
 
 AIRLIGHT = 200  # the grey of endless fog, as in Weather KITTI
 _OPTICAL_DEPTH_AT_VISIBILITY = 2.996  # -ln(0.05): 5% of the contrast is left
@@ -12,12 +12,12 @@ _NIGHT_CURVE = (255 * 0.35 * (np.arange(256) / 255) ** 1.6).astype(np.float32)
 _NIGHT_NOISE_SIGMA = 3
 
 
-def fog(frame: Frame, visibility: float) -> np.ndarray:
+def fog(frame: Backdrop, visibility: float) -> np.ndarray:
     """Koschmieder's scattering model, at a `visibility` in metres."""
     return blend(frame.image, AIRLIGHT, np.exp(frame.depth * (-_OPTICAL_DEPTH_AT_VISIBILITY / visibility)))
 
 
-def fog_from_transmittance(frame: Frame, path: str) -> np.ndarray:
+def fog_from_transmittance(frame: Backdrop, path: str) -> np.ndarray:
     """Weather KITTI's fog from one of its transmittance maps. Like its toolkit, this rounds down."""
     transmittance = read_image(path) / 255
     if transmittance.shape != frame.image.shape:
@@ -25,5 +25,5 @@ def fog_from_transmittance(frame: Frame, path: str) -> np.ndarray:
     return (frame.image * transmittance + AIRLIGHT * (1 - transmittance)).astype(np.uint8)
 
 
-def night(frame: Frame) -> np.ndarray:
+def night(frame: Backdrop) -> np.ndarray:
     return add_noise(cv2.LUT(frame.image, _NIGHT_CURVE), _NIGHT_NOISE_SIGMA, frame.random)

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from .frame import Frame, add_noise
+from .frame import Backdrop, add_noise
 
 _NOISE_SIGMAS = (0.08, 0.12, 0.18, 0.26, 0.38)  # shares of the full range
 _JPEG_QUALITIES = (25, 18, 15, 10, 7)
@@ -11,24 +11,24 @@ _MOTION_SIGMAS = (3, 5, 8, 12, 15)  # pixels
 _DEFOCUS_RADII = (3, 4, 6, 8, 10)  # pixels
 
 
-def noise_sigma(frame: Frame, sigma: float) -> np.ndarray:
+def noise_sigma(frame: Backdrop, sigma: float) -> np.ndarray:
     return add_noise(frame.image, sigma, frame.random)
 
 
-def blur_sigma(frame: Frame, sigma: float) -> np.ndarray:
+def blur_sigma(frame: Backdrop, sigma: float) -> np.ndarray:
     return cv2.GaussianBlur(frame.image, (0, 0), sigma)
 
 
-def gaussian_noise(frame: Frame, severity: int) -> np.ndarray:
+def gaussian_noise(frame: Backdrop, severity: int) -> np.ndarray:
     return noise_sigma(frame, 255 * _NOISE_SIGMAS[severity - 1])
 
 
-def jpeg(frame: Frame, severity: int) -> np.ndarray:
+def jpeg(frame: Backdrop, severity: int) -> np.ndarray:
     _, encoded = cv2.imencode(".jpg", frame.image, [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITIES[severity - 1]])
     return np.asarray(cv2.imdecode(encoded, cv2.IMREAD_COLOR))
 
 
-def motion_blur(frame: Frame, severity: int) -> np.ndarray:
+def motion_blur(frame: Backdrop, severity: int) -> np.ndarray:
     """A trail that fades to one side, within 45 degrees of the horizontal."""
     sigma = _MOTION_SIGMAS[severity - 1]
     angle = frame.random.uniform(-np.pi / 4, np.pi / 4)
@@ -40,7 +40,7 @@ def motion_blur(frame: Frame, severity: int) -> np.ndarray:
     return _convolve(frame.image, kernel)
 
 
-def defocus_blur(frame: Frame, severity: int) -> np.ndarray:
+def defocus_blur(frame: Backdrop, severity: int) -> np.ndarray:
     radius = _DEFOCUS_RADII[severity - 1]
     squares = np.arange(-radius, radius + 1) ** 2
     return _convolve(frame.image, np.add.outer(squares, squares) <= radius**2)

@@ -7,7 +7,7 @@ import numpy as np
 
 
 @dataclass(frozen=True)
-class Frame:
+class Backdrop:
     image: np.ndarray  # (H, W, 3) BGR uint8
     depth: np.ndarray  # (H, W) float32 metres
     random: np.random.Generator

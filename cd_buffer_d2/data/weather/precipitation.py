@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 
 from .atmosphere import fog
-from .frame import Frame, blend
+from .frame import Backdrop, blend
 
 _REFERENCE_HEIGHT = 352
 _SUBPIXEL_BITS = 4
@@ -29,7 +29,7 @@ _SNOW_AT_SEVERITY_1 = (_Layer(160, 1, 1, 0.7), _Layer(40, 2.5, 2, 0.8), _Layer(5
 _SNOW_VISIBILITIES = (1000, 600, 400, 280, 200)  # metres, by severity
 
 
-def rain(frame: Frame, rate: float) -> np.ndarray:
+def rain(frame: Backdrop, rate: float) -> np.ndarray:
     """Rain of `rate` mm/h."""
     extinction = 0.312 * rate**0.67 / 1000  # per metre (Tremblay et al. 2020)
     airlight = min(1.5 * cv2.mean(frame.image.reshape(len(frame.image), -1))[0], 220)  # dark at night
@@ -38,12 +38,12 @@ def rain(frame: Frame, rate: float) -> np.ndarray:
     return blend(hazy, min(airlight + 90, 240), _uncovered(frame, _RAIN_AT_100_MM, density, sway=0.04))
 
 
-def snow(frame: Frame, severity: int) -> np.ndarray:
+def snow(frame: Backdrop, severity: int) -> np.ndarray:
     hazy = fog(frame, _SNOW_VISIBILITIES[severity - 1])
     return blend(hazy, 250, _uncovered(frame, _SNOW_AT_SEVERITY_1, density=severity, sway=0.4))
 
 
-def _uncovered(frame: Frame, layers: tuple[_Layer, ...], density: float, sway: float) -> np.ndarray:
+def _uncovered(frame: Backdrop, layers: tuple[_Layer, ...], density: float, sway: float) -> np.ndarray:
     """(H, W) share of each pixel that no particle hides. `sway` spreads their directions, in radians."""
     height, width = frame.depth.shape
     scale = height / _REFERENCE_HEIGHT

@@ -62,7 +62,7 @@ def signature_and_structure(frame: Tensor) -> tuple[Tensor, Tensor]:
     """What weather changes, and what it leaves.
 
     The signature has 3 numbers of tone, 2 of colour, 7 of texture, and the contrast of 9 regions.
-    The structure is a unit vector of coarse edges; the product of two tells how alike the scenes are.
+    The structure is a unit vector of coarse edges; the product of two tells how alike the views are.
     """
     small = thumbnail(frame, (36, 72))
     grey = small.mean(0)

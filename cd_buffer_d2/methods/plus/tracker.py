@@ -12,7 +12,7 @@ from .frames import SIGNATURE_SIZE, STRUCTURE_GRID
 # Distances between signatures are in units of the spread of clear frames, so a clear frame is at about 1.
 SINGLE_FRAME_LIMIT = 2.5  # hardly one clear frame in a hundred is further out
 OTHER_ROAD_LIMIT = 0.55  # nor is the mean of many, on another road
-SAME_SCENE = 0.6  # the product of two frames' structures, above which the second adds nothing
+SAME_VIEW = 0.6  # the product of two frames' structures, above which the second adds nothing
 # Weather has changed when a running mean of the surprises is this many standard errors from zero.
 CHANGE_LIMIT = 3.0
 SURPRISE_RATES = (0.25, 0.05)  # one for sudden changes, one for slight ones
@@ -61,11 +61,11 @@ class WeatherTracker(nn.Module):
         for summary in summaries.double():
             signature = self.whitening @ (summary[:SIGNATURE_SIZE] - self.centre)
             structure = summary[SIGNATURE_SIZE:]
-            same_scene = bool(structure @ self.last_structure > SAME_SCENE)
-            if self.count > 0 and self._is_change(signature, same_scene):
+            same_view = bool(structure @ self.last_structure > SAME_VIEW)
+            if self.count > 0 and self._is_change(signature, same_view):
                 useful, changed = [False] * len(useful), True
                 self.restart()
-            useful.append(bool(self.count == 0) or not same_scene)
+            useful.append(bool(self.count == 0) or not same_view)
             if useful[-1]:
                 self.count.add_(1).clamp_(max=self.window)
                 self.mean.lerp_(signature, 1 / self.count)
@@ -77,8 +77,8 @@ class WeatherTracker(nn.Module):
         self.count.zero_()
         self.surprise.zero_()
 
-    def _is_change(self, signature: Tensor, same_scene: bool) -> bool:
-        if same_scene:  # then the difference is all weather
+    def _is_change(self, signature: Tensor, same_view: bool) -> bool:
+        if same_view:  # then the difference is all weather
             return bool((signature - self.last_signature).norm() > SINGLE_FRAME_LIMIT / 2)
         rates = self.surprise.new_tensor(SURPRISE_RATES)
         self.surprise.lerp_((signature - self.mean) / torch.sqrt(1 + 1 / self.count), rates[:, None])

@@ -7,7 +7,7 @@ from detectron2.structures import Instances
 from torch import nn
 
 from ...errors import UserError
-from ..detector import Inputs, rescaled, with_scene
+from ..detector import Inputs, rescaled, with_frame_outputs
 from ..layout import Layout
 from ..trunks import known_layout
 from ..wrapped import WrappedDetector
@@ -30,6 +30,6 @@ class Detectron2Detector(WrappedDetector):
         outputs = self(inputs)
         if not all("instances" in output and output["instances"].has("pred_boxes") for output in outputs):
             raise UserError(f"{type(self.module).__name__} gives no boxes. Use an object detector.")
-        found = [with_scene(output.pop("instances"), output) for output in outputs]
+        found = [with_frame_outputs(output.pop("instances"), output) for output in outputs]
         pairs = zip(found, inputs, strict=True)
         return [rescaled(each, tuple(entry["image"].shape[1:])) for each, entry in pairs]

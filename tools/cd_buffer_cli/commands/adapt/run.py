@@ -5,12 +5,13 @@ from argparse import Namespace
 from detectron2.config import CfgNode
 from detectron2.utils import comm
 
-from cd_buffer_d2.engine.hooks.progress import CocoTables
-from cd_buffer_d2.engine.runtime import start_logging
-from cd_buffer_d2.engine.tta_trainer import TTATrainer
+from cd_buffer_d2.evaluation.hooks.monitoring import CocoTables
+from cd_buffer_d2.evaluation.trainer import TTATrainer
+from cd_buffer_d2.process import start_logging
 from cd_buffer_d2.results import comparison_table
 
-from ...launching import config_from, launch_processes
+from ...configuring import config_from
+from ...launching import launch_processes
 
 
 def run(args: Namespace) -> None:

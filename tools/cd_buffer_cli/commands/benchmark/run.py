@@ -5,11 +5,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from cd_buffer_d2.benchmark.collecting import collect_report
-from cd_buffer_d2.benchmark.description import Description, Detector, read_description
+from cd_buffer_d2.benchmark.description import Description, DetectorEntry, read_description
 from cd_buffer_d2.benchmark.plan import plans_of
 from cd_buffer_d2.benchmark.running import run_plans
-from cd_buffer_d2.engine.runtime import reuse_freed_memory, start_logging
 from cd_buffer_d2.errors import UserError
+from cd_buffer_d2.process import reuse_freed_memory, start_logging
 from cd_buffer_d2.reporting.writing import write_report
 
 
@@ -39,7 +39,7 @@ def _description_from(args: Namespace) -> Description:
     given = {"MODEL.WEIGHTS": args.weights, "MODEL.CLASS_NAMES": args.classes}
     overrides = {key: value for key, value in given.items() if value}
     if name := args.model or args.config_file:
-        own = Detector("model" if args.model else "config", name, overrides)
+        own = DetectorEntry("model" if args.model else "config", name, overrides)
         return replace(description, detectors={Path(name).name: own})
     if overrides:
         raise UserError("--weights and --classes describe your own detector. Add --config-file or --model.")

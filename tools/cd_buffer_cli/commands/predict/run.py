@@ -13,10 +13,11 @@ from detectron2.config import CfgNode
 
 from cd_buffer_d2 import AdaptivePredictor
 from cd_buffer_d2.config.loading import decisive_settings
-from cd_buffer_d2.engine.datasets import class_names
-from cd_buffer_d2.engine.interrupts import deferred_interrupt
-from cd_buffer_d2.engine.runtime import reuse_freed_memory, start_logging
+from cd_buffer_d2.data.configured import class_names
 from cd_buffer_d2.errors import UserError, unknown_name
+from cd_buffer_d2.interrupts import deferred_interrupt
+from cd_buffer_d2.prediction.watching import INTERRUPTED, Models, Watch
+from cd_buffer_d2.process import reuse_freed_memory, start_logging
 from cd_buffer_d2.video.frame import Position
 from cd_buffer_d2.video.inputs import Clip, find_clips
 from cd_buffer_d2.video.reading import Reader
@@ -24,8 +25,7 @@ from cd_buffer_d2.video.recording import Recording
 from cd_buffer_d2.video.run_folder import RunFolder
 from cd_buffer_d2.video.tally import Tally
 
-from ...launching import config_from
-from .watching import INTERRUPTED, Models, Watch
+from ...configuring import config_from
 
 
 def run(args: Namespace) -> None:

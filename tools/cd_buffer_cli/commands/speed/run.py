@@ -10,14 +10,14 @@ from detectron2.config import CfgNode
 from tabulate import tabulate
 
 from cd_buffer_d2.config.loading import apply_overrides
-from cd_buffer_d2.engine.runtime import reuse_freed_memory, start_logging
 from cd_buffer_d2.errors import UserError
 from cd_buffer_d2.methods.registry import resolve_method
+from cd_buffer_d2.process import reuse_freed_memory, start_logging
 from cd_buffer_d2.timing import batches, camera
 from cd_buffer_d2.timing.onnx_limit import onnx_predictor
 from cd_buffer_d2.timing.stock import Predictor, stock_name, stock_predictor
 
-from ...launching import config_from
+from ...configuring import config_from
 
 _NONE = "none TTA.PRECISION float32 TTA.FAST False"
 

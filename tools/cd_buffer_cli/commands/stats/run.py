@@ -4,12 +4,13 @@ from argparse import Namespace
 
 from detectron2.config import CfgNode
 
-from cd_buffer_d2.engine.building import build_source_model
-from cd_buffer_d2.engine.runtime import start_logging
-from cd_buffer_d2.engine.source_statistics import load_source, statistics_for
 from cd_buffer_d2.errors import UserError
+from cd_buffer_d2.methods.source_statistics import load_source, statistics_for
+from cd_buffer_d2.modeling.building import build_source_model
+from cd_buffer_d2.process import start_logging
 
-from ...launching import config_from, launch_processes
+from ...configuring import config_from
+from ...launching import launch_processes
 
 
 def run(args: Namespace) -> None:

@@ -7,12 +7,13 @@ from detectron2.config import CfgNode
 from detectron2.utils import comm
 from detectron2.utils.env import seed_all_rng
 
-from cd_buffer_d2.engine.runtime import is_ours_or_a_report, record_run, start_logging
-from cd_buffer_d2.engine.source_trainer import SourceTrainer
-from cd_buffer_d2.engine.weights import StrictCheckpointer
 from cd_buffer_d2.errors import UserError
+from cd_buffer_d2.modeling.checkpoints.loading import StrictCheckpointer
+from cd_buffer_d2.process import is_ours_or_a_report, record_run, start_logging
+from cd_buffer_d2.training.source_trainer import SourceTrainer
 
-from ...launching import config_from, launch_processes
+from ...configuring import config_from
+from ...launching import launch_processes
 
 
 def run(args: Namespace) -> None:

@@ -1,0 +1,24 @@
+"""cd_buffer_plus as a candidate, for weather that is the same from frame to frame."""
+
+from ...methods.plus import CDBufferPlus
+from ...methods.plus.clear_frames import ClearFrames
+from ...modeling import Detector
+from ...statistics.probes import SourceStatistics
+from ..look import Look
+from .candidate import Candidate
+
+
+class Stream(Candidate, CDBufferPlus):
+    name = "stream"
+    rounds_as_normalised = False
+
+    @classmethod
+    def fits(cls, model: Detector, source: SourceStatistics) -> bool:
+        return ClearFrames.name in source
+
+    def setup(self) -> None:
+        super().setup()
+        self.gated = False  # it sees few frames while on trial, and auto's gate has seen them all
+
+    def suits(self, look: Look, steady: bool) -> bool:
+        return steady

@@ -1,1 +1,0 @@
-"""Trainers, the predictor, and the adaptation step that they share."""

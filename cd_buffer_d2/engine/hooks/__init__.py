@@ -1,7 +1,0 @@
-"""The hooks of TTATrainer."""
-
-from .checkpointing import Checkpointing
-from .progress import MetricWriting, ProgressBar
-from .scoring import Scoring
-
-__all__ = ["Checkpointing", "MetricWriting", "ProgressBar", "Scoring"]

@@ -1,0 +1,1 @@
+"""Runs a method over labelled streams and scores it."""

@@ -1,0 +1,1 @@
+"""Detector checkpoints: reading the files that frameworks save, and loading them strictly."""

@@ -1,0 +1,1 @@
+"""The predictor, and the loop that runs it over footage."""

@@ -1,0 +1,244 @@
+"""A predictor that adapts to the frames it is given."""
+
+import copy
+import math
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from itertools import chain
+from pathlib import Path
+from typing import Any, overload
+
+import numpy as np
+import torch
+from detectron2.config import CfgNode
+from detectron2.structures import Instances
+from torch import nn
+
+from ..auto import Adapter, attach_method
+from ..config import add_cd_buffer_config, load_config
+from ..config.loading import check_range
+from ..data.configured import registered_classes, shown_class_names, stream_mapper
+from ..errors import UserError
+from ..methods.source_statistics import load_source, statistics_for
+from ..methods.status import Status
+from ..modeling import Detector
+from ..modeling.building import (
+    build_source_model,
+    check_settings,
+    differing_keys,
+    fingerprint,
+    prepared,
+    seeded,
+)
+from ..modeling.families.module import ModuleDetector, listed_names, private_copy
+from ..modeling.model_config import describe, module_config
+from ..process import check_device
+from ..tensor_files import TensorFormat
+from ..video.sampling import as_image_set
+from .detections import Detections
+
+ADAPTED_STATE = TensorFormat("adapted state", version=1)
+DEFAULT_METHOD = "auto"
+FIRST_DEFAULT_METHOD = "cd_buffer_plus"  # states saved with no method named may be this one's
+
+
+class AdaptivePredictor:
+    """Like Detectron2's DefaultPredictor, but every call also adapts the model.
+
+    Threads may share one, and take turns. Give each camera a `copy.deepcopy` of its own.
+
+    Args:
+        cfg: a Detectron2 config, its path, or the name of a shipped one. It is not changed.
+        weights: the checkpoint, if not MODEL.WEIGHTS.
+        source: clear-weather images, as a folder, a video or a dataset name; about 50 are enough,
+            without labels. The default method works without them too.
+        method: if not given here or in TTA.METHOD, "auto".
+    """
+
+    def __init__(
+        self,
+        cfg: CfgNode | str | Path,
+        weights: str | Path | None = None,
+        *,
+        source: str | Path | None = None,
+        method: str | None = None,
+    ) -> None:
+        cfg = cfg.clone() if isinstance(cfg, CfgNode) else load_config(cfg)
+        cfg.defrost()
+        if "TTA" not in cfg:
+            add_cd_buffer_config(cfg)
+        cfg.MODEL.WEIGHTS = str(weights or cfg.MODEL.WEIGHTS)
+        cfg.MODEL.CLASS_NAMES = cfg.MODEL.CLASS_NAMES or registered_classes(cfg)
+        check_device(cfg)
+        self._start(cfg, build_source_model(cfg), source, method)
+
+    @classmethod
+    def from_module(
+        cls,
+        module: Callable[..., Any],
+        source: str | Path | None = None,
+        method: str | None = None,
+        class_names: Sequence[str] | None = None,
+        max_size: int | None = None,
+        overrides: Sequence[Any] = (),
+    ) -> "AdaptivePredictor":
+        """A predictor around a copy of any module with torchvision's calling convention, on its device.
+
+        Args:
+            module: takes a list of RGB tensors in 0 to 1, and returns boxes, scores and labels for each.
+                A plain callable is not copied, gets CPU tensors, and has only its frames corrected.
+            class_names: by label. For torchvision's own detectors the background may be left out.
+            max_size: scales each frame's longer side to this. None leaves sizing to the module.
+            overrides: KEY VALUE pairs for the config, such as ["TTA.PRECISION", "bfloat16"].
+        """
+        if max_size is not None:
+            check_range("max_size", max_size, 1)
+        tensors = chain(module.parameters(), module.buffers()) if isinstance(module, nn.Module) else ()
+        device = next((str(tensor.device) for tensor in tensors), "cpu")
+        cfg = module_config(["MODEL.DEVICE", device, "INPUT.MAX_SIZE_TEST", int(max_size or 0), *overrides])
+        if class_names is not None:
+            cfg.MODEL.CLASS_NAMES = listed_names(class_names)
+        check_device(cfg)
+        check_settings(cfg)
+        with seeded(cfg):
+            model = ModuleDetector(model=private_copy(module))
+            describe(cfg, model)
+            prepared(cfg, model)
+        predictor = cls.__new__(cls)
+        predictor._start(cfg, model, source, method)
+        return predictor
+
+    def _start(self, cfg: CfgNode, model: Detector, source: str | Path | None, method: str | None) -> None:
+        self._named = bool(method or cfg.TTA.METHOD)
+        cfg.TTA.METHOD = method or cfg.TTA.METHOD or DEFAULT_METHOD
+        cfg.DATASETS.TRAIN = () if source is None else (as_image_set(source),)
+        with torch.inference_mode(False):  # the caller's mode would make the tensors untrainable
+            clear = load_source(cfg)
+            self.class_names: list[str] = shown_class_names(cfg, clear)
+            self._fingerprint = fingerprint(cfg, model)
+            statistics = statistics_for(cfg, model, clear)
+            self._source_sums = {name: _sum_of(tensors) for name, tensors in statistics.items()}
+            self._detector = attach_method(cfg, model, statistics)
+        self._cfg, self._mapper = cfg, stream_mapper(cfg)
+        self._frozen = False
+        self._shift: float | None = None
+        self._lock = threading.RLock()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "AdaptivePredictor":
+        twin = object.__new__(type(self))
+        with self._lock:
+            vars(twin).update(copy.deepcopy(vars(self), memo | {id(self._lock): threading.RLock()}))
+        return twin
+
+    @overload
+    def __call__(self, frames: np.ndarray) -> Instances: ...
+    @overload
+    def __call__(self, frames: list[np.ndarray] | tuple[np.ndarray, ...]) -> list[Instances]: ...
+
+    def __call__(self, frames: np.ndarray | Sequence[np.ndarray]) -> Instances | list[Instances]:
+        """Detections for a frame, (H, W, 3) BGR uint8 as OpenCV reads it, or for a list as one batch.
+
+        Each also answers to DefaultPredictor's keys, as in `predictor(frame)["instances"]`.
+        """
+        if not isinstance(frames, list | tuple):
+            return self([frames])[0]  # type: ignore[list-item]
+        inputs = [self._mapper.prepare(_checked(frame)) for frame in frames]
+        with self._lock, torch.inference_mode(False):
+            detect = self._detector.predict if self._frozen else self._detector.step
+            found = detect(inputs) if inputs else []
+            self._shift = self._detector.metrics.get("shift", self._shift)
+        return [Detections.of(each) for each in found]
+
+    @property
+    def method(self) -> str:
+        return self._detector.cfg.TTA.METHOD
+
+    @property
+    def status(self) -> Status:
+        """The `corrections` applied to the latest frame, and the `reason` for them or for their absence."""
+        with self._lock:
+            return self._detector.status
+
+    @property
+    def shift(self) -> float | None:
+        """How far recent frames are from the clear images; None without those, or if it is not measured.
+
+        For auto and cd_buffer_plus, under 1 is clear weather. For cd_buffer it is the mean discrepancy.
+        """
+        return self._shift
+
+    def freeze(self, frozen: bool = True) -> None:
+        """Keep what has been learnt and learn no more; `freeze(False)` goes on."""
+        self._frozen = frozen
+
+    def reset(self) -> None:
+        """Forget all adaptation."""
+        with self._lock, torch.inference_mode(False):
+            self._detector = self._detector_for(self._cfg.TTA.METHOD)
+            self._detector.reset()
+            self._shift = None
+
+    def save(self, path: str | Path) -> None:
+        """Store the adapted state. The checkpoint and the source statistics are not part of it."""
+        with self._lock:
+            tensors, values = self._detector.state()
+            header = {
+                "model": self._fingerprint | {"TTA.METHOD": self.method},
+                "source": self._source_sums,
+                "values": values,
+                "shift": self._shift,
+            }
+            ADAPTED_STATE.save(path, tensors, header)
+
+    def load(self, path: str | Path) -> None:
+        """Continue from a saved state. A file that does not fit is refused, and changes nothing.
+
+        With no method named, a state of cd_buffer_plus continues as cd_buffer_plus, until `reset`.
+        """
+        mend = "Use the settings that it was saved with, or adapt afresh without it."
+        tensors, header = ADAPTED_STATE.load(path, mend)
+        inherited = not self._named and header["model"]["TTA.METHOD"] == FIRST_DEFAULT_METHOD
+        method = FIRST_DEFAULT_METHOD if inherited else self._cfg.TTA.METHOD
+        if keys := differing_keys(header["model"], self._fingerprint | {"TTA.METHOD": method}):
+            raise UserError(f"{path} was saved with other {keys}. {mend}")
+        ours, saved = self._source_sums, header["source"]
+        if ours.keys() != saved.keys() or not all(
+            math.isclose(ours[k], saved[k], rel_tol=1e-4) for k in ours
+        ):
+            raise UserError(f"{path} was saved with another source. {mend}")
+        with self._lock, torch.inference_mode(False):
+            detector = self._detector_for(method)
+            own_tensors, own_values = detector.state()
+            if _shapes(tensors) != _shapes(own_tensors) or header["values"].keys() != own_values.keys():
+                raise UserError(f"{path} was saved with other TTA settings. {mend}")
+            detector.load_state(tensors, header["values"])
+            detector.metrics = {}
+            self._detector, self._shift = detector, header["shift"] if ours else None
+
+    def _detector_for(self, method: str) -> Adapter:
+        """The current one, or the other default method on a copy of the model; neither changes weights."""
+        if method == self.method:
+            return self._detector
+        cfg = self._cfg.clone()
+        cfg.TTA.METHOD = method
+        return attach_method(cfg, copy.deepcopy(self._detector.model), self._detector.source)
+
+
+def _sum_of(statistics: Mapping[str, torch.Tensor]) -> float:
+    """Tells sources apart. Unlike a hash, it survives measuring the same images on another machine."""
+    return sum(float(tensor.abs().sum()) for tensor in statistics.values())
+
+
+def _shapes(tensors: dict[str, torch.Tensor]) -> dict[str, torch.Size]:
+    """A fresh optimizer has no tensors yet, so its are left out."""
+    return {name: value.shape for name, value in tensors.items() if "optimizer/" not in name}
+
+
+def _checked(frame: Any) -> np.ndarray:
+    if not isinstance(frame, np.ndarray):
+        raise UserError(
+            f"A frame must be an array, not {type(frame).__name__}. Did cv2.imread find its file?"
+        )
+    if frame.dtype != np.uint8 or frame.ndim != 3 or frame.shape[2] != 3 or not frame.size:
+        raise UserError(f"A frame must be (H, W, 3) BGR uint8, not {frame.shape} {frame.dtype}. Convert it.")
+    return frame
