@@ -16,7 +16,10 @@ from .drawing import add_boxes, add_keypoints, add_mask
 
 logger = logging.getLogger(__name__)
 
-_KNOWN = ("pred_boxes", "scores", "pred_classes", "pred_masks", "pred_keypoints", "pred_keypoint_heatmaps")
+_KNOWN = (
+    *("pred_boxes", "scores", "pred_classes", "track_ids"),
+    *("pred_masks", "pred_keypoints", "pred_keypoint_heatmaps"),
+)
 _MOST_VALUES = 4096  # per detection, of an output that only a custom head has
 
 
@@ -65,16 +68,19 @@ class Findings:
             add_mask(canvas, mask, len(self.class_names) + index)
         order = self.instances.scores.argsort(stable=True)
         shown = self.instances[order[self.instances.scores[order] > threshold]]
-        classes = shown.pred_classes.tolist()
+        classes, tracks = shown.pred_classes.tolist(), _track_ids(shown)
+        colours = [track or index for track, index in zip(tracks, classes, strict=True)]
         if shown.has("pred_masks"):
-            for mask, index in zip(_masks(shown), classes, strict=True):
-                add_mask(canvas, mask, index)
+            for mask, colour in zip(_masks(shown), colours, strict=True):
+                add_mask(canvas, mask, colour)
         if shown.has("pred_keypoints"):
-            for keypoints, index in zip(shown.pred_keypoints.float().numpy(), classes, strict=True):
-                add_keypoints(canvas, keypoints, index)
-        scores = shown.scores.tolist()
-        labels = [f"{self.class_names[k]} {score:.0%}" for k, score in zip(classes, scores, strict=True)]
-        add_boxes(canvas, shown.pred_boxes.tensor.tolist(), labels, classes)
+            for keypoints, colour in zip(shown.pred_keypoints.float().numpy(), colours, strict=True):
+                add_keypoints(canvas, keypoints, colour)
+        labels = [
+            f"{self.class_names[index]}{f' #{track}' if track else ''} {score:.0%}"
+            for index, track, score in zip(classes, tracks, shown.scores.tolist(), strict=True)
+        ]
+        add_boxes(canvas, shown.pred_boxes.tensor.tolist(), labels, colours)
 
     def _detections(self) -> list[dict[str, Any]]:
         found = self.instances
@@ -97,7 +103,9 @@ class Findings:
                 columns[name] = _rounded(values, 4)
             else:
                 _report_left_out(name)
-        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+        rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+        tracks = _track_ids(found)
+        return [row | {"track_id": track} if track else row for row, track in zip(rows, tracks, strict=True)]
 
     def _segment(self, ids: np.ndarray, segment: dict[str, Any]) -> dict[str, Any]:
         mask = (ids == segment["id"]).view(np.uint8)
@@ -110,6 +118,12 @@ class Findings:
         if self.stuff is not None:
             return [(index, self.stuff == index) for index in np.unique(self.stuff).tolist()]
         return [(s["category_id"], self.segment_ids == s["id"]) for s in self.segments if not s["isthing"]]
+
+
+def _track_ids(found: Instances) -> list[int | None]:
+    if not found.has("track_ids"):
+        return [None] * len(found)
+    return [track if track > 0 else None for track in found.track_ids.tolist()]
 
 
 def _masks(found: Instances) -> np.ndarray:

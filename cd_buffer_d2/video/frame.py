@@ -18,6 +18,7 @@ class Frame:
     duration: float = DEFAULT_DURATION
     pixel_shape: Fraction = Fraction(1)  # a pixel's width over its height
     dropped: int = 0  # live frames left out just before this one
+    connection: int = 0  # how often a live input had been reconnected before this frame
 
 
 @dataclass(frozen=True)
@@ -27,11 +28,12 @@ class Position:
     clip: int = 0
     index: int = 0
     time: float = 0.0  # needed for a live input, which cannot be read again
+    connection: int = 0
 
     @classmethod
     def at(cls, frame: Frame) -> "Position":
-        return cls(frame.clip, frame.index, frame.time or 0.0)
+        return cls(frame.clip, frame.index, frame.time or 0.0, frame.connection)
 
     @classmethod
     def after(cls, frame: Frame) -> "Position":
-        return cls(frame.clip, frame.index + 1, (frame.time or 0.0) + frame.duration)
+        return cls(frame.clip, frame.index + 1, (frame.time or 0.0) + frame.duration, frame.connection)

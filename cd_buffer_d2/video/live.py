@@ -44,19 +44,20 @@ def reconnecting(
 ) -> Iterator[Frame]:
     """The frames of one connection after another. `connect(t)` gives frames from time t on."""
     index, now, last_seen = start.index, start.time, None
+    connection = start.connection + (start.index > 0)  # resuming is a reconnect too
     while not stop.is_set():
         cause, first = "it ended", index
         try:
             with closing(connect(now + (time.monotonic() - last_seen if last_seen else 0))) as frames:
                 for frame in frames:
-                    yield replace(frame, index=index)
+                    yield replace(frame, index=index, connection=connection)
                     index, now, last_seen = index + 1, Position.after(frame).time, time.monotonic()
         except BrokenVideo as error:
             if last_seen is None:  # a wrong address is reported at once
                 raise
             cause = str(error).rstrip(".?")
         if index > first:
-            broken_at = time.monotonic()
+            broken_at, connection = time.monotonic(), connection + 1
             logger.warning("Lost %s (%s). Reconnecting for up to %g s.", name, cause, patience)
         if last_seen is None or time.monotonic() - broken_at >= patience:
             raise BrokenVideo(f"{name} stopped after {index} frames, and did not come back. Check it.")

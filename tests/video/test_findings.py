@@ -72,6 +72,31 @@ def test_each_mask_is_tinted_in_its_boxs_colour():
     assert (canvas[35, 30] != canvas[35, 75]).any() and not canvas[47, 30].any()
 
 
+def test_a_track_id_is_stored_where_there_is_one():
+    tracked, loose = described({"instances": instances(track_ids=torch.tensor([7, -1]))})["detections"]
+    assert tracked == {"box": [10, 20, 50, 50], "score": 0.9, "class": "car", "track_id": 7}
+    assert loose.keys() == {"box", "score", "class"}
+
+
+def test_an_object_has_its_own_colour_and_its_id_in_its_label():
+    first = drawn({"instances": instances(classes=(0, 0), track_ids=torch.tensor([7, 8]))})
+    swapped = drawn({"instances": instances(classes=(1, 1), track_ids=torch.tensor([8, 7]))})
+    assert (first[49, 30] != first[49, 75]).any() and (first[49, 30] == swapped[49, 75]).all()
+    plate = label_picture("car #7 90%", 10, tuple(first[49, 30].tolist()), (0, 0, 0))
+    assert (first[7:20, 10 : 10 + plate.shape[1]] == plate).all()
+
+
+def test_the_tally_counts_an_object_once_under_its_last_class(monkeypatch):
+    monkeypatch.setattr("cd_buffer_d2.video.tally._REMEMBERED", 3)
+    tally = Tally(0.5)
+    for video, parked in (("a", "bus"), ("a", "car"), ("b", "car")):
+        for _ in range(10):
+            seen = [(parked, 1, 0.9), ("person", 10 + tally.frames // 2, 0.9), ("dog", 2, 0.4)]
+            detections = [{"class": name, "track_id": track, "score": score} for name, track, score in seen]
+            tally.add({"video": video, "corrections": [], "reason": "", "detections": detections})
+    assert tally.objects_text() == "17 (person 15, car 2)" and len(tally._class_of) == 3
+
+
 def test_seen_keypoints_are_joined():
     keypoints = torch.zeros(2, 17, 3)
     keypoints[0, 5], keypoints[0, 6] = torch.tensor([20, 35, 1]), torch.tensor([40, 35, 1])  # the shoulders

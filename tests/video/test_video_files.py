@@ -250,3 +250,4 @@ def test_a_live_input_that_breaks_is_reconnected_until_it_stays_away(caplog):
     steps = np.diff([frame.time for frame in frames])
     assert steps.min() > 0 and steps.max() > 0.2  # the break shows in the times
     assert caplog.text.count("Reconnecting") == 2
+    assert all(frame.connection == frame.index // 5 for frame in frames)

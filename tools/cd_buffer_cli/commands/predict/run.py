@@ -113,6 +113,8 @@ def _summary(watch: Watch, tally: Tally, models: Models, output: Path) -> str:
         speeds = watch.frames / watch.seconds, watch.frames / watch.model_seconds
         rows["Speed"] = "{:.1f} frames/s; the model alone, {:.1f}".format(*speeds)
     rows["Detections"] = tally.detections_text()
+    if tally.objects:
+        rows["Objects"] = tally.objects_text()
     rows["Method"] = f"{models.predictor.method}: {tally.method_text()}"
     written = sorted(each.name + "/" * each.is_dir() for each in output.iterdir() if each.name != "resume")
     rows["Results"] = f"{', '.join(written)} in {output}"
