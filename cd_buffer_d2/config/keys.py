@@ -26,6 +26,10 @@ def _add_source_keys(cfg: CN) -> None:
     cfg.MODEL.LAZY_CONFIG = ""
     # The model's classes in order. Empty: those of the source set.
     cfg.MODEL.CLASS_NAMES = ()
+    # The only classes to detect, as names or indices. Empty: all.
+    cfg.MODEL.KEPT_CLASSES = ()
+    # The keys of config/limits.py that an override has set. Loading a config fills it.
+    cfg.MODEL.GIVEN_LIMITS = ()
     # Pairs (dataset class or "*", model class or "ignore" or "drop"), for names that differ.
     cfg.DATASETS.CLASS_MAP = ()
     # The builder that build_cd_buffer_backbone wraps. Set from MODEL.BACKBONE.NAME when adapting.

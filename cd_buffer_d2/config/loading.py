@@ -16,6 +16,7 @@ from detectron2.config import CfgNode, get_cfg
 from ..errors import UserError, unknown_name
 from .keys import add_cd_buffer_config
 from .lazy import merge_lazy
+from .limits import note_limit
 from .plugins import names_in
 
 logger = logging.getLogger(__name__)
@@ -172,6 +173,7 @@ def apply_overrides(cfg: CfgNode, overrides: Sequence[Any]) -> None:
             cfg.merge_from_list([key, _spelled_for(known[key], value)])
         except ValueError as error:
             raise UserError(f"{key} takes a value like {known[key]!r}, not {value!r}.") from error
+        note_limit(cfg, key)
 
 
 def decisive_settings(cfg: CfgNode) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from . import CDBufferMeta, Detector
 from .checkpoints.loading import StrictCheckpointer
 from .families import Detectron2Detector, ModuleDetector
 from .precision import check_precision
+from .selection import select_as_configured
 from .wrapped import WrappedDetector
 
 # As MODEL.WEIGHTS, for timing an architecture that one has no checkpoint of.
@@ -63,6 +64,7 @@ def prepared(cfg: CfgNode, model: Detector) -> Detector:
         StrictCheckpointer(network).load(weights, checkpointables=[])
     model.expect_classes(class_count(cfg) or len(cfg.MODEL.CLASS_NAMES))
     model.to(cfg.MODEL.DEVICE).eval().requires_grad_(False)
+    select_as_configured(cfg, model)
     _ = model.layout  # swaps in the adaptable norms, now that the weights are there
     return model.eval()
 

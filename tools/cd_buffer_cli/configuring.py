@@ -1,11 +1,20 @@
 """The config that a command's arguments describe."""
 
 from argparse import Namespace
+from collections.abc import Sequence
 from typing import Any
 
 from detectron2.config import CfgNode
 
 from cd_buffer_d2.config import load_config
+from cd_buffer_d2.config.model import (
+    BACKGROUND,
+    class_count,
+    class_indices,
+    known_class_names,
+    with_background,
+)
+from cd_buffer_d2.data import load_dataset
 from cd_buffer_d2.data.configured import set_source
 from cd_buffer_d2.errors import UserError
 from cd_buffer_d2.modeling.model_config import load_model_config
@@ -16,7 +25,6 @@ _KEY_OF_FLAG = {
     "weights": "MODEL.WEIGHTS",
     "device": "MODEL.DEVICE",
     "method": "TTA.METHOD",
-    "classes": "MODEL.CLASS_NAMES",
 }
 
 
@@ -30,8 +38,38 @@ def config_from(args: Namespace) -> CfgNode:
         set_source(cfg, as_image_set(args.source))
     if getattr(args, "target", None):
         cfg.DATASETS.TEST = tuple(args.target)
+    if getattr(args, "classes", None):
+        choose_classes(cfg, args.classes, has_source=bool(getattr(args, "source", None)))
     check_device(cfg)
     return cfg
+
+
+def choose_classes(cfg: CfgNode, given: Sequence[str], has_source: bool = False) -> None:
+    """--classes names all of the model's classes in order, or keeps some of them, by name or by index."""
+    known = known_class_names(cfg) or (_source_classes(cfg) if has_source else [])
+    count = class_count(cfg) or len(known)
+    if _names_all(cfg, given, known):
+        if class_count(cfg) and len(with_background(cfg, given)) != count:
+            raise UserError(f"--classes has {len(given)} names for {count} classes. Name each once.")
+        cfg.MODEL.CLASS_NAMES = tuple(given)
+    elif cfg.MODEL.KEPT_CLASSES:
+        raise UserError("--classes and MODEL.KEPT_CLASSES set the same thing. Give one of them.")
+    else:
+        cfg.MODEL.KEPT_CLASSES = tuple(class_indices(given, known))
+
+
+def _source_classes(cfg: CfgNode) -> list[str]:
+    names = with_background(cfg, load_dataset(cfg.DATASETS.TRAIN[0]).class_names)
+    return names if len(names) == class_count(cfg) else []
+
+
+def _names_all(cfg: CfgNode, given: Sequence[str], known: Sequence[str]) -> bool:
+    count = class_count(cfg) or len(known)
+    if {name.casefold() for name in given} < {name.casefold() for name in known}:
+        return False
+    if all(name.isdecimal() for name in given):  # indices, unless a model of digits is getting its names
+        return len(given) == count and (not known or max(map(int, given)) >= count)
+    return len(given) >= len(set(known) - {BACKGROUND})
 
 
 def _overrides(args: Namespace) -> list[Any]:

@@ -47,7 +47,8 @@ def add_method(parser: ArgumentParser, default: str) -> None:
 
 
 def add_classes(
-    parser: ArgumentParser, meaning: str = "the names of the model's classes, in order (MODEL.CLASS_NAMES)"
+    parser: ArgumentParser,
+    meaning: str = "keep only these classes, by name or index; or name all of the model's classes in order",
 ) -> None:
     parser.add_argument("--classes", type=_names, metavar="NAME,NAME", help=meaning)
 

@@ -7,6 +7,8 @@ from detectron2.config import CfgNode
 from torch import Tensor, nn
 
 from ...errors import UserError
+from .library import LibraryModel
+from .limits import Limits
 from .registry import MODEL_FAMILIES, optional_library
 
 
@@ -31,10 +33,10 @@ def transformers_folder(path: Path, cfg: CfgNode) -> nn.Module | None:
     return Pipeline(network, processor, cfg.MODEL.ROI_HEADS.SCORE_THRESH_TEST)
 
 
-class Pipeline(nn.Module):
+class Pipeline(LibraryModel):
     def __init__(self, network: Any, processor: Any, threshold: float) -> None:
         super().__init__()
-        self.network, self.processor, self.threshold = network, processor, threshold
+        self.network, self.processor, self.limits = network, processor, Limits(threshold)
         self.class_names = [name for _, name in sorted(network.config.id2label.items())]
 
     def forward(self, images: list[Tensor]) -> list[dict[str, Tensor]]:
@@ -42,4 +44,8 @@ class Pipeline(nn.Module):
         batch = self.processor(frames, return_tensors="pt", input_data_format="channels_first")
         outputs = self.network(**batch.to(images[0].device))
         sizes = [tuple(image.shape[1:]) for image in images]
-        return self.processor.post_process_object_detection(outputs, self.threshold, sizes)
+        softmax = outputs.logits.shape[-1] > len(self.class_names)  # whose last class is "no object"
+        outputs.logits = self.limits.masked(outputs.logits, -1 if softmax else None)
+        found = self.processor.post_process_object_detection(outputs, self.limits.min_score, sizes)
+        kept = (self.limits.passing(each["boxes"], each["scores"], each["labels"]) for each in found)
+        return [{key: each[key][rows] for key in each} for each, rows in zip(found, kept, strict=True)]

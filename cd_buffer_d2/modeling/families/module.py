@@ -21,6 +21,9 @@ from ..canvas import Placement, pattern
 from ..detector import ForwardPass, Inputs, original_size, rescaled
 from ..image_sizes import ImageSizes
 from ..wrapped import WrappedDetector
+from . import torchvision_models
+from .library import LibraryModel
+from .limits import Limits
 from .python_file import Named
 from .registry import load_model
 from .yolo import refuse_library_object
@@ -46,7 +49,12 @@ class ModuleDetector(WrappedDetector):
             self.module = getattr(model, "_orig_mod", model).float()  # compiled code would skip new hooks
         else:
             self.module = _Shared(model)
-        self.num_classes = _label_count(self.module)
+        self.limits = Limits()
+        if isinstance(self.module, LibraryModel):
+            self.limits = self.module.limits
+        elif torchvision_models.is_torchvision(self.module):
+            self.limits = torchvision_models.own_limits(self.module)
+        self.num_classes = torchvision_models.label_count(self.module)
         self.class_names = () if names is None else listed_names(names() if callable(names) else names)
         coco = detection.FasterRCNN_ResNet50_FPN_Weights.COCO_V1.meta["categories"]
         if not self.class_names and self.num_classes == len(coco):
@@ -56,13 +64,21 @@ class ModuleDetector(WrappedDetector):
     def from_config(cls, cfg: CfgNode) -> dict[str, Any]:
         return {"model": private_copy(load_model(cfg))}  # a builder may return the same module each time
 
+    def set_limits(self, limits: Limits) -> None:
+        self.limits = limits
+        if isinstance(self.module, LibraryModel):
+            self.module.limits = limits
+        elif torchvision_models.is_torchvision(self.module):
+            torchvision_models.set_limits(self.module, limits)
+
     def forward(self, inputs: Inputs) -> list[dict[str, Instances]]:
         pairs = zip(self.boxes_in(inputs), inputs, strict=True)
         return [{"instances": rescaled(found, original_size(entry))} for found, entry in pairs]
 
     def boxes_in(self, inputs: Inputs) -> list[Instances]:
         images = (entry["image"].to(self.device, non_blocking=True).contiguous() for entry in inputs)
-        outputs = self.module([image.to(self.like, copy=True).div_(255) for image in images])
+        with torchvision_models.classes_masked(self.module, self.limits):
+            outputs = self.module([image.to(self.like, copy=True).div_(255) for image in images])
         if isinstance(self.module, torch.jit.ScriptModule) and isinstance(outputs, tuple):
             outputs = outputs[1]  # scripted, torchvision's models return their losses first
         if not isinstance(outputs, Sequence) or len(outputs) != len(inputs):
@@ -123,7 +139,16 @@ class ModuleDetector(WrappedDetector):
         if "keypoints" in output:  # (N, K, 3)
             points = self._tensor(output["keypoints"])
             found.pred_keypoints = points * points.new_tensor([size[1] / width, size[0] / height, 1])
-        return found
+        return self._limited(found)
+
+    def _limited(self, found: Instances) -> Instances:
+        """Apply the limits that the model cannot take itself."""
+        limits = self.limits
+        if torchvision_models.is_torchvision(self.module):
+            limits = Limits(classes=limits.classes)  # its class head may be one of the user's
+        if limits == Limits() or isinstance(self.module, LibraryModel):
+            return found
+        return found[limits.passing(found.pred_boxes.tensor, found.scores, found.pred_classes)]
 
     def _tensor(self, values: Any) -> Tensor:
         return torch.as_tensor(values).detach().to(self.like, copy=True)
@@ -170,13 +195,3 @@ def listed_names(names: Any) -> tuple[str, ...]:
     if isinstance(names, str | Mapping) or not all(isinstance(name, str) for name in names):
         raise UserError(f"class_names must be a list of names in the order of the labels, not {names!r}.")
     return tuple(map(str, names))
-
-
-def _label_count(module: Any) -> int:
-    """Of torchvision's own detectors, their background included. 0 for any other model."""
-    if isinstance(module, detection.FasterRCNN):
-        return getattr(getattr(module.roi_heads.box_predictor, "cls_score", None), "out_features", 0)
-    if isinstance(module, detection.RetinaNet | detection.FCOS | detection.ssd.SSD):
-        head = getattr(module.head, "classification_head", None)
-        return getattr(head, "num_classes", getattr(head, "num_columns", 0))
-    return 0

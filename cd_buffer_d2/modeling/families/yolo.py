@@ -8,6 +8,8 @@ from detectron2.config import CfgNode
 from torch import nn
 
 from ...errors import UserError
+from .library import LibraryModel
+from .limits import Limits
 from .registry import MODEL_FAMILIES, optional_library
 
 
@@ -41,7 +43,7 @@ def refuse_library_object(module: nn.Module) -> None:
         )
 
 
-class Yolo(nn.Module):
+class Yolo(LibraryModel):
     """The steps of the library's `predict`, which would fuse the BN layers that methods attach to."""
 
     def __init__(self, network: Any, threshold: float) -> None:
@@ -53,7 +55,7 @@ class Yolo(nn.Module):
         self.class_names = [name for _, name in sorted(network.names.items())]
         self.stride = max(int(network.stride.max()), 32)
         self.size = check_imgsz(network.args["imgsz"], self.stride, min_dim=2)
-        self.limits = {"conf_thres": threshold, "iou_thres": DEFAULT_CFG.iou, "max_det": DEFAULT_CFG.max_det}
+        self.limits = Limits(threshold, DEFAULT_CFG.iou, DEFAULT_CFG.max_det)
 
     def forward(self, images: list[Any]) -> list[dict[str, Any]]:
         from ultralytics.data.augment import LetterBox
@@ -63,9 +65,18 @@ class Yolo(nn.Module):
         frames = (image.mul(255).round_().byte().permute(1, 2, 0).contiguous().cpu() for image in images)
         boxed = torch.stack([torch.from_numpy(letterbox(image=frame.numpy())) for frame in frames])
         batch: Any = boxed.to(images[0]).permute(0, 3, 1, 2) / 255
-        # Past its time limit the library would give the rest of the batch no detections.
+        raw, limits, end2end = self.network(batch)[0], self.limits, self.network.end2end
+        if limits.classes is not None and not end2end:
+            raw = raw.clone()
+            raw[:, 4:][:, limits.dropped(len(self.class_names), raw.device)] = 0
         found = nms.non_max_suppression(
-            self.network(batch), **self.limits, end2end=self.network.end2end, max_time_img=float("inf")
+            raw,
+            limits.min_score or 0.0,
+            limits.max_iou or 0.0,
+            limits.classes,
+            max_det=limits.max_count or 0,
+            end2end=end2end,
+            max_time_img=float("inf"),  # past it the library would give the rest of the batch no detections
         )
         return [
             {
