@@ -79,6 +79,9 @@ class Layout:
     blocks: tuple[BlockSite, ...]
     norms: tuple[NormSite, ...]  # those of the blocks, and the stem's and projections'; there may be none
     canvas: Canvas | None = None  # if the layout was found by tracing
+    # The first two releases took each norm of timm's and Transformers' ResNets for a block, and their
+    # stored states are laid out so.
+    former: "Layout | None" = None
 
     @property
     def has_batch_norm(self) -> bool:
@@ -99,6 +102,12 @@ class Layout:
     def norms_in(self, stages: Sequence[int] = ()) -> list[NormSite]:
         """The main-path norms of these stages' blocks: not the stem's or a projection's."""
         return [site for block in self.blocks_in(stages) for site in block.norms]
+
+    def inner_norms(self) -> list[NormSite]:
+        """The blocks' norms, in the `former` reading too, so that one file of statistics serves both."""
+        layouts = filter(None, (self, self.former))
+        names = {site.name for layout in layouts for site in layout.norms_in()}
+        return [site for site in self.norms if site.name in names]
 
     def confine_gradients(self, last: BlockSite) -> list[RemovableHandle]:
         """Record no graph after this block, nor in the FPN."""

@@ -10,8 +10,8 @@ from detectron2.modeling import ResNet, SwinTransformer
 from detectron2.modeling.backbone.resnet import BasicBlock, BasicStem, BottleneckBlock
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
-from torchvision.models import resnet
 
+from .canvas import Canvas
 from .layout import BlockSite, Branch, Layout, NormSite
 from .norms import AdaptableLayerNorm, stand_in_class
 from .views import Tokens
@@ -31,26 +31,32 @@ def known_layout(backbone: nn.Module) -> Layout | None:
     return _open_resnet(trunk) if plain and isinstance(trunk.stem.conv1.norm, _PLAIN_NORMS) else None
 
 
-def blocks_of(
-    trunk: nn.Module, sites: Sequence[NormSite]
-) -> tuple[tuple[BlockSite, ...], tuple[NormSite, ...]]:
-    """A traced trunk's blocks and norms. Outside torchvision's ResNet, each norm is a block."""
-    by_norm: dict[nn.Module, NormSite] = {site.norm: site for site in sites}
+def traced_layout(trunk: nn.Module, sites: Sequence[NormSite], canvas: Canvas | None) -> Layout:
+    """Of a trunk whose norms a trace has found. Outside the ResNets known here, each norm is a block."""
+    units = tuple(_Unit(site.name, site.stage, site.norm, (site,)) for site in sites if site.stage)
+    by_norm = Layout(trunk, units, tuple(sites), canvas)
+    site_of: dict[nn.Module, NormSite] = {site.norm: site for site in sites}
     blocks: list[BlockSite] = []
     stage = 0
     for name, block in trunk.named_modules():
-        if type(block) in (resnet.BasicBlock, resnet.Bottleneck):
-            path = [getattr(block, conv.replace("conv", "bn")) for conv in _main_path(block)]
-            if not all(norm in by_norm for norm in path):
-                continue
-            # A stage's first block still works at the stride before, and a dilated stage keeps that stride.
-            stage += not blocks or block.downsample is not None
-            by_norm |= {
-                norm: replace(by_norm[norm], stage=stage) for norm in block.modules() if norm in by_norm
-            }
-            blocks.append(_TorchvisionBlock(name, stage, block, tuple(by_norm[norm] for norm in path)))
-    units = [_Unit(site.name, site.stage, site.norm, (site,)) for site in sites if site.stage]
-    return tuple(blocks or units), tuple(by_norm.values())
+        kind = _FOREIGN_BLOCKS.get(f"{type(block).__module__}.{type(block).__name__}")
+        if kind is None or not all(norm in site_of for norm in kind.main_norms(block)):
+            continue
+        # A stage's first block still works at the stride before, and a dilated stage keeps that stride.
+        stage += not blocks or kind.opens_a_stage(block)
+        site_of |= {norm: replace(site_of[norm], stage=stage) for norm in block.modules() if norm in site_of}
+        blocks.append(kind(name, stage, block, tuple(site_of[norm] for norm in kind.main_norms(block))))
+    if not blocks:
+        return by_norm
+    former = None if type(blocks[0]) is _TorchvisionBlock else by_norm
+    return Layout(trunk, tuple(blocks), tuple(site_of.values()), canvas, former)
+
+
+def blocks_of(
+    trunk: nn.Module, sites: Sequence[NormSite]
+) -> tuple[tuple[BlockSite, ...], tuple[NormSite, ...]]:
+    layout = traced_layout(trunk, sites, None)
+    return layout.blocks, layout.norms
 
 
 def _add_branch(reads: nn.Module, joins: nn.Module, branch: Branch) -> list[RemovableHandle]:
@@ -103,11 +109,54 @@ class _ResNetBlock(BlockSite):
 
 
 class _TorchvisionBlock(_ResNetBlock):
+    @staticmethod
+    def main_norms(block: Any) -> list[nn.Module]:
+        return [getattr(block, conv.replace("conv", "bn")) for conv in _main_path(block)]
+
+    @staticmethod
+    def opens_a_stage(block: Any) -> bool:
+        return block.downsample is not None
+
     def _projection(self) -> nn.Module | None:
         return self.module.downsample
 
     def _end_of_main_path(self) -> nn.Module:
         return self.norms[-1].norm
+
+
+class _TimmBlock(_TorchvisionBlock):
+    def _end_of_main_path(self) -> nn.Module:
+        return self.module.se or self.norms[-1].norm  # squeeze and excitation follows the last norm
+
+
+class _TransformersBlock(_TorchvisionBlock):
+    @staticmethod
+    def main_norms(block: Any) -> list[nn.Module]:
+        return [part.normalization for part in block.layer]
+
+    @staticmethod
+    def opens_a_stage(block: Any) -> bool:
+        return not isinstance(block.shortcut, nn.Identity)
+
+    @property
+    def inner_convs(self) -> tuple[nn.Conv2d, ...]:
+        return tuple(part.convolution for part in self.module.layer[1:])
+
+    def _projection(self) -> nn.Module | None:
+        return self.module.shortcut if self.opens_a_stage(self.module) else None
+
+
+# By name, so that no library is imported for its sake. A subclass may compute otherwise.
+_FOREIGN_BLOCKS: dict[str, type[_TorchvisionBlock]] = {
+    "torchvision.models.resnet.BasicBlock": _TorchvisionBlock,
+    "torchvision.models.resnet.Bottleneck": _TorchvisionBlock,
+    "timm.models.resnet.BasicBlock": _TimmBlock,
+    "timm.models.resnet.Bottleneck": _TimmBlock,
+    "transformers.models.resnet.modeling_resnet.ResNetBasicLayer": _TransformersBlock,
+    "transformers.models.resnet.modeling_resnet.ResNetBottleNeckLayer": _TransformersBlock,
+    "transformers.models.rt_detr.modeling_rt_detr_resnet.RTDetrResNetBasicLayer": _TransformersBlock,
+    "transformers.models.rt_detr.modeling_rt_detr_resnet.RTDetrResNetBottleNeckLayer": _TransformersBlock,
+}
 
 
 class _Unit(BlockSite):

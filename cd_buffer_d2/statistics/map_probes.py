@@ -58,5 +58,5 @@ def input_maps(source: SourceStatistics, layout: Layout, sites: list[NormSite]) 
 
 
 def _outer_norms(layout: Layout) -> list[NormSite]:
-    inner = set(layout.norms_in())
+    inner = set(layout.inner_norms())
     return [site for site in layout.norms if site not in inner]

@@ -74,7 +74,7 @@ class NormInputs(Probe):
 
     def __init__(self, model: Detector) -> None:
         super().__init__(model)
-        sites = model.layout.norms_in()
+        sites = model.layout.inner_norms()
         zeros = partial(torch.zeros, dtype=torch.float64, device=model.device)
         self.maps: dict[NormSite, RunningMaps] = {}
         self.roi_sums = {site: zeros(site.channels, ROI_SIZE, ROI_SIZE) for site in sites}
