@@ -118,7 +118,7 @@ def measure(
     probes = [probe_class(model) for probe_class in probe_classes]
     fitting = _PIXELS_PER_PASS // (cfg.INPUT.MIN_SIZE_TEST * cfg.INPUT.MAX_SIZE_TEST or _USUAL_PIXELS)
     batch_size = min(cfg.TTA.BATCH_SIZE, max(fitting, 1) * comm.get_world_size())
-    batches = split_into_batches(range(len(source.records)), batch_size)
+    batches = split_into_batches(range(len(source.records)), batch_size if model.takes_batches else 1)
     loader = tqdm(batch_loader(cfg, source, batches), "source statistics", disable=not comm.is_main_process())
     measured = 0
     try:

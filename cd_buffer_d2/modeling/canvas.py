@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import torch
 from detectron2.structures import Boxes, Instances
@@ -48,10 +49,11 @@ class _Placements(dict[tuple[Size, bool], Placement]):
 
 
 class Canvas:
-    def __init__(self, entry: nn.Module, size: Size) -> None:
-        self.entry, self.size = entry, size
+    def __init__(self, entry: nn.Module, size: Size, looped: bool) -> None:
+        """`looped`: the model gives its first convolution one image at a time."""
+        self.entry, self.size, self.looped = entry, size, looped
         self._placements = _Placements()
-        entry.register_forward_pre_hook(self._note_size)
+        entry.register_forward_pre_hook(self._note_size, with_kwargs=True)
 
     def cells(self, stride: int) -> Size:
         return -(-self.size[0] // stride), -(-self.size[1] // stride)
@@ -77,16 +79,21 @@ class Canvas:
         """The canvas (N, C, H, W) for these images. No layer runs."""
         seen: list[Tensor] = []
 
-        def stop(_: nn.Module, inputs: tuple[Tensor, ...]) -> None:
-            seen.append(inputs[0])
+        def stop(_: nn.Module, args: Any, kwargs: Any) -> None:
+            seen.append(first_input(args, kwargs))
             raise _Arrived
 
-        with self.entry.register_forward_pre_hook(stop), suppress(_Arrived):
+        with self.entry.register_forward_pre_hook(stop, with_kwargs=True), suppress(_Arrived):
             run(images)
         return seen[0]
 
-    def _note_size(self, _: nn.Module, inputs: tuple[Tensor, ...]) -> None:
-        self.size = inputs[0].shape[-2], inputs[0].shape[-1]
+    def _note_size(self, _: nn.Module, args: Any, kwargs: Any) -> None:
+        height, width = first_input(args, kwargs).shape[-2:]
+        self.size = height, width
+
+
+def first_input(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    return (*args, *kwargs.values())[0]
 
 
 def _changed(change: Tensor) -> list[int]:

@@ -14,9 +14,8 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
 from ..errors import UserError
+from .copying import rebind_functions
 from .image_sizes import ImageSizes
-from .inference.chains import Chain
-from .inference.folding import Folding
 from .layout import Layout
 
 # Each has "image" (C, H, W) in 0 to 255, uint8 or float, and may have the frame's own "height" and "width".
@@ -26,6 +25,10 @@ FrameHook = Callable[[list[Tensor]], list[Tensor] | None]
 
 # BN counts its batches and FrozenBN does not; no output depends on the count.
 COUNTER = "num_batches_tracked"
+_KNOWN_CODE = (
+    *("cd_buffer_d2.", "detectron2.", "timm.layers.", "torch.nn.modules.", "ultralytics."),
+    *(f"torchvision.{part}" for part in ("ops.", "models.resnet", "models.detection.", "models._utils")),
+)
 
 
 @dataclass(frozen=True)
@@ -48,13 +51,13 @@ class Detector(nn.Module):
 
     input_format: str  # as INPUT.FORMAT
     num_classes: int  # 0 if unknown
-    like: Tensor  # has the model's device and floating-point type
+    like: Tensor  # has the model's device and floating-point type, which is float32 at least
+    layout: Layout  # opened when it is first read, which must be after the weights are loaded
 
     def __init__(self) -> None:
         super().__init__()
         self.register_buffer("like", torch.zeros(()), persistent=False)
         self._frame_hooks: OrderedDict[int, FrameHook] = OrderedDict()
-        self.folding = Folding(self, [])
 
     def detect(
         self, inputs: Inputs, sizes: ImageSizes, precision: torch.dtype, head_gradients: bool
@@ -63,12 +66,16 @@ class Detector(nn.Module):
         raise NotImplementedError
 
     def open_layout(self) -> Layout:
-        """Exchange the trunk's norms for adaptable ones. Called once, after the weights are loaded."""
+        """Make the trunk's norms adaptable."""
         return Layout(self, (), ())
 
-    def chains(self) -> list[Chain]:
-        """The convolutions that a separate norm may be folded into. Called once, after `open_layout`."""
-        return []
+    def lay_out_kernels(self) -> bool:
+        """Channels-last is faster, but only for code known to take it: a user's may rely on `Tensor.view`."""
+        if known := is_known(self):
+            for layer in self.modules():
+                if isinstance(layer, nn.Conv2d):
+                    layer.weight.data = layer.weight.data.to(memory_format=torch.channels_last)
+        return known
 
     def preprocessing(self) -> list[float]:
         """Numbers that change with any resizing and normalising that the config does not show."""
@@ -84,12 +91,18 @@ class Detector(nn.Module):
     def device(self) -> torch.device:
         return self.like.device
 
-    @cached_property
-    def layout(self) -> Layout:
-        layout = self.open_layout()
-        self.folding = Folding(self, self.chains())
+    @property
+    def takes_batches(self) -> bool:
+        """False for a model that loops over its images: hooks then fit `sizes` only if it is given one."""
+        return self.layout.canvas is None or not self.layout.canvas.looped
+
+    def __getattr__(self, name: str) -> Any:
+        # As a property, Python would hide an AttributeError of the user's `forward` behind one of its own.
+        if name != "layout":
+            return super().__getattr__(name)
+        self.layout = self.open_layout()
         self._first_attached_hook = RemovableHandle.next_id
-        return layout
+        return self.layout
 
     @cached_property
     def weights_digest(self) -> str:
@@ -98,6 +111,7 @@ class Detector(nn.Module):
         for name, value in sorted(self.state_dict().items()):
             if isinstance(value, Tensor) and not name.endswith(COUNTER):
                 digest.update(name.encode())
+                value = value.float() if value.is_floating_point() else value
                 digest.update(value.cpu().contiguous().view(-1).view(torch.uint8).numpy().data)
         return digest.hexdigest()
 
@@ -138,9 +152,7 @@ class Detector(nn.Module):
         head_gradients: bool = False,
     ) -> ForwardPass:
         """Detect objects. The caller's gradient mode holds in the trunk and, if asked, the RoI heads."""
-        inputs = self._corrected(inputs)
-        with self.folding.applied(self.like):
-            return self.detect(inputs, sizes, precision, head_gradients)
+        return self.detect(self._corrected(inputs), sizes, precision, head_gradients)
 
     def to_original_sizes(self, result: ForwardPass, inputs: Inputs) -> list[Instances]:
         """The detections in each frame's own pixels. This may change `result`."""
@@ -185,7 +197,13 @@ class Detector(nn.Module):
             ) from error
         for table in tables:  # the hooks that the model came with
             memo[id(table)] |= {key: copy.deepcopy(hook, memo) for key, hook in table.items() if key < first}
+        rebind_functions(twin, memo)
         return twin
+
+
+def is_known(module: nn.Module) -> bool:
+    """Whether all of its layers are of libraries whose structure we know."""
+    return all(type(layer).__module__.startswith(_KNOWN_CODE) for layer in module.modules())
 
 
 def original_size(entry: dict[str, Any]) -> tuple[int, int]:

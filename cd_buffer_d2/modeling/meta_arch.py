@@ -27,6 +27,7 @@ class CDBufferMeta(GeneralizedRCNN, Detector):
     roi_heads: Any
     pixel_mean: Tensor
     pixel_std: Tensor
+    _channels_last = False
 
     @classmethod
     def from_config(cls, cfg: CfgNode) -> dict[str, Any]:
@@ -49,7 +50,7 @@ class CDBufferMeta(GeneralizedRCNN, Detector):
             inputs = [{"image": image[: len(self.pixel_mean)]} for image in images]
             self.backbone(GeneralizedRCNN.preprocess_image(self, inputs).tensor)
 
-        self.to(memory_format=torch.channels_last)
+        self._channels_last = self.lay_out_kernels()
         if hasattr(self.roi_heads, "box_pooler"):
             self.roi_heads.box_pooler = ChannelsLastPooler.in_place_of(self.roi_heads.box_pooler)
         return known_layout(self.backbone) or trace_layout(self.backbone, run_backbone)
@@ -80,7 +81,7 @@ class CDBufferMeta(GeneralizedRCNN, Detector):
         return [output["instances"] for output in outputs]
 
     def _batch(self, inputs: Inputs, sizes: ImageSizes) -> ImageList:
-        """Normalise and pad as Detectron2 does, but channels-last and to the size of the global batch."""
+        """Normalise and pad as Detectron2 does, but to the size of the global batch."""
         rules = self.backbone.padding_constraints
         multiple = max(rules.get("size_divisibility", self.backbone.size_divisibility), 1)
         canvas = [-(-max(side, rules.get("square_size", 0)) // multiple) * multiple for side in sizes.largest]
@@ -90,7 +91,10 @@ class CDBufferMeta(GeneralizedRCNN, Detector):
             # As whole rows (H, W * C): an innermost axis of three values would defeat vectorising.
             mean, std = (values.flatten().repeat(width) for values in (self.pixel_mean, self.pixel_std))
             slot[:height, :width].flatten(1).sub_(mean).div_(std)
-        return ImageList(batch.permute(0, 3, 1, 2), list(sizes.own or [sizes.largest]))
+        batch = batch.permute(0, 3, 1, 2)
+        return ImageList(
+            batch if self._channels_last else batch.contiguous(), list(sizes.own or [sizes.largest])
+        )
 
 
 def _detached(instances: Instances) -> Instances:

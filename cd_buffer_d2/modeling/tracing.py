@@ -14,17 +14,19 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.overrides import TorchFunctionMode
 
-from .canvas import Canvas, Runner, pattern
+from .canvas import Canvas, Runner, first_input, pattern
 from .image_sizes import Size
 from .layout import Layout, NormSite
 from .norms import AdaptableNorm, stand_in_class
-from .trunks import blocks_of
+from .trunks import traced_layout
 from .views import ChannelsLast, Tokens, View
 
 logger = logging.getLogger(__name__)
 
 # Two images, so that a layer that sees RoIs, windows or one image at a time gives itself away.
-_IMAGES, TRACED_SIZE = 2, (128, 384)
+_IMAGES, _SIZE = 2, (128, 384)
+# What a model raises at a frame of a size that it does not take.
+SIZE_REFUSALS = (RuntimeError, AssertionError, ValueError)
 _UPSAMPLING = (F.interpolate, F.conv_transpose2d, F.pixel_shuffle)
 _STEM_STRIDE = 2  # and finer
 
@@ -41,6 +43,7 @@ class _Trace(TorchFunctionMode):
     """Collects the norms of whole feature maps, until features are first enlarged: there the neck begins."""
 
     canvas: Canvas | None = None
+    images: int = _IMAGES  # in a batch of the trunk
     found: list[_Found] = field(default_factory=list)
     calls: Counter[nn.Module] = field(default_factory=Counter)
     in_neck: bool = False
@@ -48,18 +51,21 @@ class _Trace(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         output = func(*args, **kwargs or {})
-        if func in _UPSAMPLING and self.found and args and len(args[0]) == _IMAGES:
+        if func in _UPSAMPLING and self.found and args and len(args[0]) == self.images:
             self.in_neck |= 1 < args[0].shape[-1] < output.shape[-1]
         return output
 
-    def see_convolution(self, conv: nn.Module, inputs: tuple[Tensor, ...]) -> None:
-        if self.canvas is None and inputs and inputs[0].ndim == 4 and len(inputs[0]) == _IMAGES:
-            self.canvas = Canvas(conv, (inputs[0].shape[2], inputs[0].shape[3]))
+    def see_convolution(self, conv: nn.Module, args: Any, kwargs: Any) -> None:
+        x = first_input(args, kwargs)
+        if self.canvas is None and isinstance(x, Tensor) and x.ndim == 4 and len(x) <= _IMAGES:
+            self.images = len(x)
+            self.canvas = Canvas(conv, (x.shape[2], x.shape[3]), looped=len(x) < _IMAGES)
             self.in_inference_mode = torch.is_inference_mode_enabled()
 
     def see_norm(self, norm: nn.Module, inputs: tuple[Tensor, ...], output: Any) -> None:
         self.calls[norm] += 1
-        if self.canvas is None or self.in_neck or len(inputs) != 1 or len(inputs[0]) != _IMAGES:
+        whole = len(inputs) == 1 and isinstance(inputs[0], Tensor) and len(inputs[0]) == self.images
+        if self.canvas is None or self.in_neck or not whole or self.calls[norm] > 1:
             return
         for view, stride in _readings(inputs[0], len(norm.weight), self.canvas):  # type: ignore[arg-type]
             stand_in = stand_in_class(norm)(norm, view)  # type: ignore[misc]
@@ -69,24 +75,32 @@ class _Trace(TorchFunctionMode):
 
 
 def trace_layout(root: nn.Module, run: Runner) -> Layout:
-    """Exchange the norms of the trunk inside `root`, which `run` calls, for adaptable ones."""
+    """Make the norms of the trunk inside `root`, which `run` calls, adaptable."""
     layers = [layer for layer in root.modules() if not isinstance(layer, torch.jit.ScriptModule)]
     if not any(map(stand_in_class, layers)):
         return Layout(root, (), ())
     with ExitStack() as hooks, torch.no_grad(), _Trace() as trace:
         for layer in layers:
             if isinstance(layer, nn.Conv2d):
-                hooks.enter_context(layer.register_forward_pre_hook(trace.see_convolution))
+                hooks.enter_context(layer.register_forward_pre_hook(trace.see_convolution, with_kwargs=True))
             elif stand_in_class(layer):
-                hooks.enter_context(layer.register_forward_hook(trace.see_norm))
-        run([pattern(TRACED_SIZE) for _ in range(_IMAGES)])
-    found = [each for each in trace.found if trace.calls[each.original] == 1]  # shared layers have no stride
+                hooks.enter_context(layer.register_forward_hook(trace.see_norm, prepend=True))
+        try:
+            run([pattern(_SIZE) for _ in range(_IMAGES)])
+        except SIZE_REFUSALS as error:  # if the size is not the cause, the first frame will raise it again
+            logger.warning(
+                "The model fails on two frames of %dx%d (%r), so only its frames can be corrected. "
+                "Let it resize its inputs itself.", *_SIZE[::-1], error
+            )  # fmt: skip
+            return Layout(root, (), ())
+    # A layer that is called more than once for an image is shared, and has no stride.
+    found = [each for each in trace.found if trace.calls[each.original] * trace.images == _IMAGES]
     if trace.in_inference_mode:
         logger.warning("The model runs in torch.inference_mode, so only its frames can be corrected.")
     if not found or trace.in_inference_mode:
         return Layout(root, (), ())
     trunk, found = _trunk_of(root, found)
-    return Layout(trunk, *blocks_of(trunk, _exchange(root, trunk, found)), trace.canvas)
+    return traced_layout(trunk, _sites(trunk, found), trace.canvas)
 
 
 def _readings(x: Tensor, channels: int, canvas: Canvas) -> Iterator[tuple[View, int]]:
@@ -131,17 +145,17 @@ def _trunk_of(root: nn.Module, found: list[_Found]) -> tuple[nn.Module, list[_Fo
     return trunk, [each for each in inside if each.stand_in.kind == kind]
 
 
-def _exchange(root: nn.Module, trunk: nn.Module, found: list[_Found]) -> tuple[NormSite, ...]:
+def _sites(trunk: nn.Module, found: list[_Found]) -> tuple[NormSite, ...]:
     names = {module: name for name, module in trunk.named_modules()}
-    stand_ins = {each.original: each.stand_in for each in found}
-    for name, module in list(root.named_modules(remove_duplicate=False)):
-        if module in stand_ins:
-            parent, _, attribute = name.rpartition(".")
-            setattr(root.get_submodule(parent), attribute, stand_ins[module])
     strides = sorted({each.stride for each in found})
     staged = [stride for stride in strides if stride > _STEM_STRIDE] or strides
     stages = {stride: stage for stage, stride in enumerate(staged, start=1)}
     return tuple(
-        NormSite(names[each.original], stages.get(each.stride, 0), each.stride, each.stand_in)
+        NormSite(
+            names[each.original],
+            stages.get(each.stride, 0),
+            each.stride,
+            each.stand_in.take_over(each.original),
+        )
         for each in found
     )

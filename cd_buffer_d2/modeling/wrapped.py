@@ -1,9 +1,7 @@
 """A detector around a model whose forward pass is not ours to take apart."""
 
-import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -11,13 +9,11 @@ from detectron2.structures import Instances
 from torch import Tensor, nn
 
 from .canvas import pattern
+from .copying import undisturbed
 from .detector import Detector, ForwardPass, Inputs
 from .image_sizes import ImageSizes
-from .inference.chains import Chain, traced_chains
 from .layout import Layout
-from .tracing import TRACED_SIZE, trace_layout
-
-logger = logging.getLogger(__name__)
+from .tracing import trace_layout
 
 _PLACEHOLDER_SIZE = (128, 128)
 
@@ -34,22 +30,14 @@ class WrappedDetector(Detector):
     def open_layout(self) -> Layout:
         if not isinstance(self.module, nn.Module):
             return super().open_layout()
-        try:
-            _lay_out_kernels(self.module, torch.channels_last)
-            layout = trace_layout(self.module, self.run_on)
-        except RuntimeError as error:  # such as Tensor.view's; any other cause will raise again
-            logger.debug("The model does not run channels-last: %s", error)
-            layout = None
-        if layout is None or not layout.norms:  # without a trace, channels-last is untried
-            _lay_out_kernels(self.module, torch.contiguous_format)
-        return layout or trace_layout(self.module, self.run_on)
-
-    def chains(self) -> list[Chain]:
-        return traced_chains(self, lambda: self.run_on([pattern(TRACED_SIZE)]))
+        self.lay_out_kernels()
+        return trace_layout(self.module, self.run_on)
 
     def run_on(self, images: list[Tensor]) -> list[Instances]:
+        """For made-up images."""
         channels = 1 if self.input_format == "L" else 3
-        return self.boxes_in([{"image": image[:channels]} for image in images])
+        with undisturbed(self):
+            return self.boxes_in([{"image": image[:channels]} for image in images])
 
     def detect(
         self, inputs: Inputs, sizes: ImageSizes, precision: torch.dtype, head_gradients: bool
@@ -60,12 +48,6 @@ class WrappedDetector(Detector):
                 self.boxes_in(inputs) if inputs else [self.run_on([pattern(_PLACEHOLDER_SIZE)])[0][:0]]
             )
         return ForwardPass(features, [], detections)
-
-    @cached_property
-    def _output_layers(self) -> list[nn.Module]:
-        """Those that may give boxes or scores. No head ends in a batch norm."""
-        layers = [layer for layer in self.modules() if isinstance(layer, nn.Conv2d | nn.Linear)]
-        return [layer for layer in layers if layer not in self.folding.norm_of]
 
     @contextmanager
     def _trunk_apart(self, features: dict[str, Tensor], precision: torch.dtype) -> Iterator[None]:
@@ -78,8 +60,9 @@ class WrappedDetector(Detector):
         def leave_trunk() -> None:
             torch.set_grad_enabled(False)
             if precision != torch.float32:  # box coordinates need more digits than a 16-bit number has
-                for layer in self._output_layers:
-                    hooks.enter_context(layer.register_forward_hook(lambda _, __, y: y.to(self.like)))
+                for layer in self.modules():
+                    if isinstance(layer, nn.Conv2d | nn.Linear):
+                        hooks.enter_context(layer.register_forward_hook(lambda _, __, y: y.to(self.like)))
 
         def after_last_norm(output: Tensor) -> None:
             features[norms[-1].name] = output.detach()
@@ -93,9 +76,3 @@ class WrappedDetector(Detector):
             else:
                 leave_trunk()
             yield
-
-
-def _lay_out_kernels(module: nn.Module, memory_format: torch.memory_format) -> None:
-    for layer in module.modules():
-        if isinstance(layer, nn.Conv2d):
-            layer.weight.data = layer.weight.data.to(memory_format=memory_format)

@@ -148,8 +148,10 @@ def test_a_module_that_cannot_be_copied_once_it_has_run_is_refused_with_a_mend_t
             return super().forward(images)
 
     module = Lazy().eval()
+    predictor = from_module(module)
+    predictor(zoo.frames()[0])
     with pytest.raises(UserError, match=r"cannot be copied once it has run.*lambda images"):
-        from_module(module)
+        copy.deepcopy(predictor)
     assert len(from_module(lambda images: module(images))(zoo.frames(tiny.SOURCE)[0])) == 1
 
 

@@ -5,7 +5,6 @@ import subprocess
 import sys
 import time
 
-import numpy as np
 import pytest
 import torch
 
@@ -14,8 +13,6 @@ from cd_buffer_cli import main
 from cd_buffer_d2 import AdaptivePredictor
 from cd_buffer_d2.modeling import precision
 from cd_buffer_d2.timing import camera
-from cd_buffer_d2.timing.onnx_limit import onnx_predictor
-from cd_buffer_d2.timing.stock import stock_predictor
 
 MODULE = """
 import torch
@@ -90,14 +87,6 @@ def test_every_frame_is_timed_and_the_start_up_apart(monkeypatch):
     timings = camera.time_stream(builders, [9, 1, 2], "cpu")
     assert timings == {"slow": camera.Timing(7, [18, 2, 4]), "quick": camera.Timing(0, [9, 1, 2])}
     assert (timings["quick"].mean, timings["quick"].percentile(50)) == (4, 2)
-
-
-def test_the_onnx_contender_finds_the_stock_detections(tiny_config):
-    pytest.importorskip("onnxruntime")
-    cfg, frames = tiny_config(), camera.frames_of(tiny.SOURCE, 2)
-    _, scores, _ = onnx_predictor(cfg, frames)(frames[1])
-    assert len(scores)
-    np.testing.assert_allclose(scores, stock_predictor(cfg)(frames[1])["instances"].scores, atol=1e-3)
 
 
 @pytest.mark.parametrize(("in_hardware", "expected"), [(True, torch.bfloat16), (False, torch.float32)])

@@ -26,7 +26,7 @@ class Detectron2Detector(WrappedDetector):
 
     def open_layout(self) -> Layout:
         if layout := known_layout(getattr(self.module, "backbone", self.module)):
-            self.module.to(memory_format=torch.channels_last)
+            self.lay_out_kernels()
         return layout or super().open_layout()
 
     def forward(self, inputs: Inputs) -> list[dict[str, Any]]:

@@ -3,7 +3,6 @@
 A list of RGB tensors (3, H, W) in 0 to 1 goes in, and for each a dict of boxes, scores and labels comes out.
 """
 
-import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -18,8 +17,10 @@ from torchvision.models import detection
 
 from ...errors import UserError
 from ..canvas import Placement, pattern
+from ..copying import independent_copy
 from ..detector import ForwardPass, Inputs, original_size, rescaled
 from ..image_sizes import ImageSizes
+from ..tracing import SIZE_REFUSALS
 from ..wrapped import WrappedDetector
 from . import torchvision_models
 from .library import LibraryModel
@@ -46,7 +47,8 @@ class ModuleDetector(WrappedDetector):
         while isinstance(model, Named):
             model = model.model
         if isinstance(model, nn.Module):
-            self.module = getattr(model, "_orig_mod", model).float()  # compiled code would skip new hooks
+            self.module = getattr(model, "_orig_mod", model)  # compiled code would skip new hooks
+            self.like = self.like.to(torch.promote_types(self._own_dtype(), torch.float32))
         else:
             self.module = _Shared(model)
         self.limits = Limits()
@@ -78,7 +80,7 @@ class ModuleDetector(WrappedDetector):
     def boxes_in(self, inputs: Inputs) -> list[Instances]:
         images = (entry["image"].to(self.device, non_blocking=True).contiguous() for entry in inputs)
         with torchvision_models.classes_masked(self.module, self.limits):
-            outputs = self.module([image.to(self.like, copy=True).div_(255) for image in images])
+            outputs = self.module([(image.to(self.like) / 255).to(self._own_dtype()) for image in images])
         if isinstance(self.module, torch.jit.ScriptModule) and isinstance(outputs, tuple):
             outputs = outputs[1]  # scripted, torchvision's models return their losses first
         if not isinstance(outputs, Sequence) or len(outputs) != len(inputs):
@@ -103,9 +105,15 @@ class ModuleDetector(WrappedDetector):
     def preprocessing(self) -> list[float]:
         if (canvas := self.layout.canvas) is None:
             return []
-        batches = [canvas.of(self.run_on, [pattern(size)]) for size in ((96, 96), (64, 512))]
+        try:
+            batches = [canvas.of(self.run_on, [pattern(size)]) for size in ((96, 96), (64, 512))]
+        except SIZE_REFUSALS:
+            return []
         moments = [float(f"{value.item():.2g}") for value in torch.std_mean(batches[0])]
         return [*(side for batch in batches for side in batch.shape[2:]), *moments]
+
+    def _own_dtype(self) -> torch.dtype:
+        return next((x.dtype for x in self.parameters() if x.is_floating_point()), self.like.dtype)
 
     def _placements(self, inputs: Inputs) -> list[Placement]:
         canvas, sizes = self.layout.canvas, [tuple(entry["image"].shape[1:]) for entry in inputs]
@@ -177,8 +185,7 @@ def private_copy(model: Any) -> Any:
         return model
     refuse_library_object(model)
     try:
-        with torch.no_grad():  # or a scripted module's copy would hang on the original's graph
-            return copy.deepcopy(model)
+        return independent_copy(model)
     except (TypeError, RuntimeError) as error:
         if not model.state_dict():  # a shell around a runtime's session
             return Named(model.__call__, getattr(model, "class_names", None))

@@ -14,7 +14,6 @@ from cd_buffer_d2.errors import UserError
 from cd_buffer_d2.methods.registry import resolve_method
 from cd_buffer_d2.process import reuse_freed_memory, start_logging
 from cd_buffer_d2.timing import batches, camera
-from cd_buffer_d2.timing.onnx_limit import onnx_predictor
 from cd_buffer_d2.timing.stock import Predictor, stock_name, stock_predictor
 
 from ...configuring import config_from
@@ -72,8 +71,7 @@ def _time_camera(args: Namespace, cfg: CfgNode) -> None:
     builders |= {label: partial(camera.adaptive_predictor, each) for label, each in configs.items()}
     for target in cfg.DATASETS.TEST:
         frames = camera.frames_of(target, args.frames or 250)
-        limit = {"ONNX Runtime, unadapted": partial(onnx_predictor, cfg, frames)} if args.onnx else {}
-        timings = camera.time_stream(builders | limit, frames, cfg.MODEL.DEVICE)
+        timings = camera.time_stream(builders, frames, cfg.MODEL.DEVICE)
         rows = [_camera_row(label, timing, timings[stock]) for label, timing in timings.items()]
         _print_title(cfg, f"{len(frames)} frames of {target}, one at a time")
         headers = [
