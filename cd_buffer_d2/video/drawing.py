@@ -15,7 +15,7 @@ from .lettering import label_picture
 
 _GOLDEN_RATIO = 0.618  # stepping the hue by it keeps any number of classes apart
 _BLACK, _WHITE = (0, 0, 0), (255, 255, 255)
-_KEYPOINT_THRESHOLD = 0.05  # as in Detectron2's Visualizer
+KEYPOINT_THRESHOLD = 0.05  # as in Detectron2's Visualizer
 _TINT = 0.4
 _LIMBS = [
     *KEYPOINT_CONNECTION_RULES,
@@ -52,20 +52,31 @@ def draw_scaled(
 def add_boxes(
     canvas: np.ndarray, boxes: Iterable[Sequence[float]], labels: Iterable[str], class_indices: Iterable[int]
 ) -> None:
-    """XYXY `boxes` coloured by class, or grey for a negative index. An empty label draws only the box.
+    """`boxes` coloured by class, or grey for a negative index. An empty label draws only the box.
 
-    Later labels lie on earlier ones, and all of them on the lines.
+    A box is XYXY, or rotated as for `corners_of`. Later labels lie on earlier ones, and all on the lines.
     """
     plates = []
     for box, label, class_index in zip(boxes, labels, class_indices, strict=True):
-        left, top, right, bottom = (round(float(edge)) for edge in box)
         colour = _colour(int(class_index))
-        cv2.rectangle(canvas, (left, top), (right - 1, bottom - 1), colour, _line_width(canvas))
+        if len(box) == 4:
+            left, top, right, bottom = (round(float(edge)) for edge in box)
+            cv2.rectangle(canvas, (left, top), (right - 1, bottom - 1), colour, _line_width(canvas))
+        else:
+            corners = corners_of(box).round().astype(np.int32)
+            cv2.polylines(canvas, [corners], True, colour, _line_width(canvas), cv2.LINE_AA)
+            left, top = corners[corners[:, 1].argmin()].tolist()
         if label:
             plate = label_picture(label, _text_size(canvas), colour, _BLACK)
             plates.append((plate, left, top - len(plate)))
     for plate, left, top in plates:
         _paste(canvas, plate, left, top)
+
+
+def corners_of(rotated_box: Sequence[float]) -> np.ndarray:
+    """(4, 2), from Detectron2's centre x and y, width, height and degrees counter-clockwise."""
+    x, y, width, height, angle = rotated_box
+    return cv2.boxPoints(((x, y), (width, height), -angle)).astype(float)
 
 
 def add_mask(canvas: np.ndarray, mask: np.ndarray, colour_index: int) -> None:
@@ -83,7 +94,7 @@ def add_mask(canvas: np.ndarray, mask: np.ndarray, colour_index: int) -> None:
 
 def add_keypoints(canvas: np.ndarray, keypoints: np.ndarray, class_index: int) -> None:
     """(K, 3) x, y and score. COCO's 17 points are joined into a skeleton."""
-    seen = {k: (int(x), int(y)) for k, (x, y, score) in enumerate(keypoints) if score > _KEYPOINT_THRESHOLD}
+    seen = {k: (int(x), int(y)) for k, (x, y, score) in enumerate(keypoints) if score > KEYPOINT_THRESHOLD}
     width = _line_width(canvas)
     if len(keypoints) == len(COCO_PERSON_KEYPOINT_NAMES):
         for *names, rgb in _LIMBS:

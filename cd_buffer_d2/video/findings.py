@@ -18,7 +18,7 @@ logger = logging.getLogger(__name__)
 
 _KNOWN = (
     *("pred_boxes", "scores", "pred_classes", "track_ids"),
-    *("pred_masks", "pred_keypoints", "pred_keypoint_heatmaps"),
+    *("pred_masks", "pred_keypoints", "pred_keypoint_heatmaps", "pred_rotated_boxes"),
 )
 _MOST_VALUES = 4096  # per detection, of an output that only a custom head has
 
@@ -80,7 +80,8 @@ class Findings:
             f"{self.class_names[index]}{f' #{track}' if track else ''} {score:.0%}"
             for index, track, score in zip(classes, tracks, shown.scores.tolist(), strict=True)
         ]
-        add_boxes(canvas, shown.pred_boxes.tensor.tolist(), labels, colours)
+        boxes = shown.pred_rotated_boxes if shown.has("pred_rotated_boxes") else shown.pred_boxes
+        add_boxes(canvas, _tensor(boxes).tolist(), labels, colours)
 
     def _detections(self) -> list[dict[str, Any]]:
         found = self.instances
@@ -89,6 +90,8 @@ class Findings:
             "score": _rounded(found.scores, 4),
             "class": [self.class_names[index] for index in found.pred_classes.tolist()],
         }
+        if found.has("pred_rotated_boxes"):
+            columns["rotated_box"] = _rounded(_tensor(found.pred_rotated_boxes), 2)
         if found.has("pred_masks"):
             columns["segmentation"] = [_run_lengths(mask) for mask in _masks(found)]
         if found.has("pred_keypoints"):  # COCO counts pixels, whose centres Detectron2 puts at a half
@@ -98,7 +101,7 @@ class Findings:
         for name, values in found.get_fields().items():
             if name in _KNOWN:
                 continue
-            values = getattr(values, "tensor", values)
+            values = _tensor(values)
             if isinstance(values, torch.Tensor) and values.shape[1:].numel() <= _MOST_VALUES:
                 columns[name] = _rounded(values, 4)
             else:
@@ -118,6 +121,10 @@ class Findings:
         if self.stuff is not None:
             return [(index, self.stuff == index) for index in np.unique(self.stuff).tolist()]
         return [(s["category_id"], self.segment_ids == s["id"]) for s in self.segments if not s["isthing"]]
+
+
+def _tensor(values: Any) -> Any:
+    return getattr(values, "tensor", values)
 
 
 def _track_ids(found: Instances) -> list[int | None]:
