@@ -18,6 +18,7 @@ from ..errors import UserError
 from . import CDBufferMeta, Detector
 from .checkpoints.loading import StrictCheckpointer
 from .families import Detectron2Detector, ModuleDetector
+from .families.runtime_parts import runtime_for
 from .precision import check_precision
 from .selection import select_as_configured
 from .wrapped import WrappedDetector
@@ -66,7 +67,8 @@ def prepared(cfg: CfgNode, model: Detector) -> Detector:
     model.to(cfg.MODEL.DEVICE).eval().requires_grad_(False)
     select_as_configured(cfg, model)
     _ = model.layout  # swaps in the adaptable norms, now that the weights are there
-    return model.eval()
+    model.runtime = runtime_for(cfg, model.eval())
+    return model
 
 
 @contextmanager

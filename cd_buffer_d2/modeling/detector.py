@@ -4,6 +4,7 @@ import copy
 import hashlib
 from collections import OrderedDict
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -17,6 +18,7 @@ from ..errors import UserError
 from .copying import rebind_functions
 from .image_sizes import ImageSizes
 from .layout import Layout
+from .runtime import Runtime
 
 # Each has "image" (C, H, W) in 0 to 255, uint8 or float, and may have the frame's own "height" and "width".
 Inputs = list[dict[str, Any]]
@@ -53,6 +55,7 @@ class Detector(nn.Module):
     num_classes: int  # 0 if unknown
     like: Tensor  # has the model's device and floating-point type, which is float32 at least
     layout: Layout  # opened when it is first read, which must be after the weights are loaded
+    runtime: Runtime | None = None  # None keeps every pass in PyTorch
 
     def __init__(self) -> None:
         super().__init__()
@@ -152,7 +155,10 @@ class Detector(nn.Module):
         head_gradients: bool = False,
     ) -> ForwardPass:
         """Detect objects. The caller's gradient mode holds in the trunk and, if asked, the RoI heads."""
-        return self.detect(self._corrected(inputs), sizes, precision, head_gradients)
+        inputs = self._corrected(inputs)
+        plain = inputs and precision == torch.float32 and not torch.is_grad_enabled()
+        with self.runtime.standing_in() if self.runtime and plain else nullcontext():
+            return self.detect(inputs, sizes, precision, head_gradients)
 
     def to_original_sizes(self, result: ForwardPass, inputs: Inputs) -> list[Instances]:
         """The detections in each frame's own pixels. This may change `result`."""

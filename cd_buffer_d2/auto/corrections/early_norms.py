@@ -1,15 +1,11 @@
 """The strongest correction: full contrast, and each frame's own moments in the first norms."""
 
-from functools import partial
-
 import torch
-from torch import Tensor
 
 from ...methods.plus.channels import clear_moments
 from ...methods.plus.clear_frames import ClearFrames
 from ...methods.restoration import restore_contrast, restore_frames
 from ...modeling import Detector, NormSite
-from ...statistics.moments import channel_moments
 from ...statistics.probes import SourceStatistics
 from ..look import Look
 from .candidate import Candidate
@@ -29,13 +25,17 @@ class EarlyNorms(Candidate):
 
     def setup(self) -> None:
         self.hooks.append(restore_frames(self.model, restore_contrast))
-        for site in _early_sites(self.model):
-            mean, variance = (
-                (site.norm.get_buffer("running_mean"), site.norm.get_buffer("running_var"))
-                if _stores_moments(site)
-                else clear_moments(site, self.source[ClearFrames.name])
-            )
-            self.hooks.append(site.on_input(partial(self._recalibrate, site, mean, variance + site.norm.eps)))
+        self.targets = {
+            site: (site.norm.get_buffer("running_mean"), site.norm.get_buffer("running_var"))
+            if _stores_moments(site)
+            else clear_moments(site, self.source[ClearFrames.name])
+            for site in _early_sites(self.model)
+        }
+
+    def before_forward(self) -> None:
+        [size] = self.sizes.everywhere  # auto takes a batch frame by frame
+        for site, moments in self.targets.items():
+            site.norm.matching = (*moments, -(-torch.tensor(size) // site.stride))
 
     def wants_update(self) -> bool:
         return False
@@ -45,11 +45,6 @@ class EarlyNorms(Candidate):
 
     def corrections(self) -> tuple[str, ...]:
         return ("contrast", "early norms")
-
-    def _recalibrate(self, site: NormSite, mean: Tensor, variance: Tensor, x: Tensor) -> None:
-        offset, own_variance, _ = channel_moments(x, self.sizes.at(site.stride), mean)
-        gain = torch.sqrt(variance / (own_variance + site.norm.eps))
-        site.norm.recalibration = (gain, mean - (mean + offset) * gain)
 
 
 def _early_sites(model: Detector) -> list[NormSite]:
