@@ -225,6 +225,11 @@ def rescaled(found: Instances, size: tuple[int, int]) -> Instances:
     )
 
 
+def has_boxes_only(found: Instances) -> bool:
+    """Whether it has no masks, keypoints or other outputs, which nothing after the model can make."""
+    return found.get_fields().keys() == {"pred_boxes", "scores", "pred_classes"} and not frame_outputs(found)
+
+
 def frame_outputs(found: Instances) -> dict[str, Any]:
     """A model's outputs for the whole frame, such as "panoptic_seg". Indexing and `to` leave them behind."""
     return getattr(found, "_frame_outputs", {})

@@ -1,0 +1,71 @@
+"""Holds frames back for a moment, and revises their objects by what becomes of them."""
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from .follower import Followed
+from .overlaps import clipped, to_boxes
+from .sightings import lowered
+from .tracker import steps_in
+
+Tag = TypeVar("Tag")
+
+FRAMES = 8  # Raising it lets later evidence count, and holds more frames in memory.
+KEPT_LATER = 0.9  # what each step leaves of a later score. Raising it lifts an object's faint start.
+LATER_WEIGHT = 0.6  # Raising it trusts a track's future more than its past.
+ENDED_SHARE = 0.5  # of its score, that a box keeps if it was seen once and never again
+
+
+class LookAhead(Generic[Tag]):
+    """A frame's revision depends on no earlier frame, so a run may resume at any frame with an empty one."""
+
+    def __init__(self, frames: int = FRAMES) -> None:
+        self.frames = frames
+        self.waiting: deque[tuple[Tag, Followed]] = deque()
+
+    def push(self, tag: Tag, followed: Followed) -> list[tuple[Tag, Followed]]:
+        """The frames that are now final, oldest first, each with the `tag` that it came with."""
+        final = self.flush() if followed.seconds is None else []
+        self.waiting.append((tag, followed))
+        return [*final, self._oldest()] if len(self.waiting) > self.frames else final
+
+    def flush(self) -> list[tuple[Tag, Followed]]:
+        """All that still wait."""
+        return [self._oldest() for _ in range(len(self.waiting))]
+
+    def _oldest(self) -> tuple[Tag, Followed]:
+        tag, followed = self.waiting.popleft()
+        return tag, revised(followed, [later for _, later in self.waiting])
+
+
+def revised(followed: Followed, later: Sequence[Followed]) -> Followed:
+    if followed.sightings is None or not later:
+        return followed
+    sightings, cut = followed.sightings.copy(), followed.cut
+    best, wait = np.zeros((2, len(sightings)))  # of each object's later sightings
+    following = sightings.copy()  # the first of them
+    seconds = steps = 0.0
+    for frame in later:
+        assert frame.sightings is not None and frame.seconds is not None
+        seconds, steps = seconds + frame.seconds, steps + steps_in(frame.seconds)
+        seen = frame.sightings[(frame.sightings["detection"] >= 0) & (frame.sightings["id"] > 0)]
+        _, ours, theirs = np.intersect1d(sightings["id"], seen["id"], return_indices=True)
+        best[ours] = np.maximum(best[ours], seen["score"][theirs] * KEPT_LATER ** (steps - 1))
+        sightings["label"][ours] = seen["label"][theirs]
+        is_first = wait[ours] == 0
+        wait[ours[is_first]], following[ours[is_first]] = seconds, seen[theirs[is_first]]
+
+    scores, is_missed, returns = sightings["score"], sightings["detection"] < 0, wait > 0
+    is_gap = is_missed & returns
+    share = (sightings["unseen"][is_gap] / (sightings["unseen"] + wait)[is_gap])[:, None]
+    between = (1 - share) * sightings["shape"][is_gap] + share * following["shape"][is_gap]
+    sightings["box"][is_gap] = clipped(to_boxes(between), followed.found.image_size)
+    scores += LATER_WEIGHT * np.maximum(best - scores, 0)
+    is_ghost, is_blip = is_missed & ~returns, ~is_missed & ~returns & (sightings["hits"] == 1)
+    scores[is_ghost] *= ENDED_SHARE
+    scores[is_blip] = lowered(scores[is_blip], np.maximum(ENDED_SHARE, scores[is_blip]), cut)
+    return replace(followed, sightings=sightings)

@@ -1,0 +1,136 @@
+"""Links each frame's boxes to the objects seen so far, and keeps the evidence for each object."""
+
+import numpy as np
+
+from .continuity import USUAL_INTERVAL, Passage
+from .overlaps import best_pairs, ious, to_boxes, to_shapes
+
+TRACK = np.dtype(
+    [
+        ("id", "f8"),
+        ("label", "f8"),
+        ("vote", "f8"),  # the lead of that class over all others
+        ("shape", "f8", 4),  # as last seen
+        ("speed", "f8", 4),  # of the shape, per second
+        ("evidence", "f8"),  # a score
+        ("motion", "f8"),  # how much its pixels have changed of late, in grey levels
+        ("hits", "f8"),
+        ("unseen", "f8"),  # seconds
+        ("age", "f8"),  # the same in steps
+        ("detection", "f8"),  # its index among the latest frame's boxes, or -1
+        ("shown", "f8"),  # whether the latest frame's results had it
+    ]
+)
+
+# Boxes are compared at this size. Raising it follows faster objects, and confuses more neighbours.
+REACH = 2.2
+MIN_OVERLAP = 0.35  # of the enlarged boxes. Raising it makes fewer wrong links, and breaks more tracks.
+# Of the boxes themselves, to link across classes. Raising it settles fewer classes, and merges fewer objects.
+SAME_BOX = 0.55
+# The share of a surprise that the shape and the speed take up. Raising them follows turns, and noise too.
+SHAPE_GAIN, SPEED_GAIN = 0.85, 0.7
+# What a step leaves of the evidence. Raising it steadies true objects, and keeps a lucky false score longer.
+KEPT_EVIDENCE = 0.95
+RISE = 0.6  # towards a higher score. Raising it shows objects sooner, and lucky false scores too.
+KEPT_VOTE = 0.85  # Raising it steadies classes, and delays a true change, as of a traffic light.
+KEPT_MOTION = 0.5  # Raising it favours objects that have just stopped, and false boxes that a beam has passed.
+PATIENCE = 5  # steps unseen. Raising it keeps ids behind obstacles, and gives more to the wrong objects.
+MAX_TRACKS = 300  # which bounds the time per frame
+
+
+class Tracker:
+    def __init__(self) -> None:
+        self.tracks = np.zeros(0, TRACK)
+        self.last_id = 0
+
+    def update(
+        self, boxes: np.ndarray, scores: np.ndarray, labels: np.ndarray, passage: Passage | None
+    ) -> np.ndarray:
+        """The tracks after a frame with these boxes. Without a passage, all earlier ones end."""
+        shapes, tracks = to_shapes(boxes), self.tracks[:0]
+        if passage:
+            tracks = self._aged(passage)
+            rows, columns, overlaps = _links(tracks, shapes, scores, labels)
+            seen = _seen_again(tracks[rows], shapes[columns], scores[columns], labels[columns], overlaps)
+            seen["detection"] = columns
+            tracks[rows] = seen
+        fresh = np.setdiff1d(np.arange(len(boxes)), tracks["detection"].astype(int))
+        tracks = np.concatenate([tracks, self._started(fresh, shapes, scores, labels)])
+        seen_rows = tracks["detection"] >= 0
+        if passage:
+            motion = passage.motion_in(boxes[tracks["detection"][seen_rows].astype(int)])
+            tracks["motion"][seen_rows] = np.maximum(tracks["motion"][seen_rows], motion)
+        self.tracks = tracks
+        return tracks
+
+    def _aged(self, passage: Passage) -> np.ndarray:
+        # A box that was seen once has no speed, and cannot be found again much later.
+        alive = self.tracks["age"] < np.where(self.tracks["hits"] > 1, PATIENCE, PATIENCE / 2)
+        tracks = self.tracks[alive]
+        tracks = tracks[np.argsort(-tracks["evidence"], kind="stable")[:MAX_TRACKS]]
+        steps = steps_in(passage.seconds)
+        tracks["unseen"] += passage.seconds
+        tracks["age"] += steps
+        tracks["evidence"] *= KEPT_EVIDENCE**steps
+        tracks["vote"] *= KEPT_VOTE**steps
+        tracks["motion"] *= KEPT_MOTION**steps
+        tracks["detection"] = -1
+        return tracks
+
+    def _started(
+        self, indices: np.ndarray, shapes: np.ndarray, scores: np.ndarray, labels: np.ndarray
+    ) -> np.ndarray:
+        tracks = np.zeros(len(indices), TRACK)
+        tracks["id"] = self.last_id + 1 + np.arange(len(indices))
+        self.last_id += len(indices)
+        tracks["label"], tracks["shape"], tracks["detection"] = labels[indices], shapes[indices], indices
+        tracks["vote"] = tracks["evidence"] = scores[indices]
+        tracks["hits"] = 1
+        return tracks
+
+
+def steps_in(seconds: float) -> float:
+    """Time in usual intervals. A frame is a chance to see an object, so it counts within bounds."""
+    return float(np.clip(seconds / USUAL_INTERVAL, 0.4, 2.5))
+
+
+def expected_shapes(tracks: np.ndarray) -> np.ndarray:
+    moved = tracks["speed"] * tracks["unseen"][:, None]
+    moved[:, 2:] = np.clip(moved[:, 2:], -1, 1)
+    return tracks["shape"] + moved
+
+
+def _links(
+    tracks: np.ndarray, shapes: np.ndarray, scores: np.ndarray, labels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Pairs of a track and a box, and their overlaps. Sure tracks and sure boxes choose first."""
+    expected = expected_shapes(tracks)
+    overlaps = ious(to_boxes(expected, REACH), to_boxes(shapes, REACH))
+    alike = tracks["label"][:, None] == labels
+    rows, columns = ((overlaps > MIN_OVERLAP) & ~alike).nonzero()
+    weights = np.outer(tracks["evidence"] ** 0.3, scores**0.3) + 1e-9
+    affinity = np.where((overlaps > MIN_OVERLAP) & alike, overlaps * weights, 0)
+    if len(rows):  # a link across classes is for what is left over
+        affinity += 1e-12 * ~alike * (ious(to_boxes(expected), to_boxes(shapes)) > SAME_BOX) * overlaps
+    rows, columns = best_pairs(affinity)
+    return rows, columns, overlaps[rows, columns]
+
+
+def _seen_again(
+    tracks: np.ndarray, shapes: np.ndarray, scores: np.ndarray, labels: np.ndarray, overlaps: np.ndarray
+) -> np.ndarray:
+    expected = expected_shapes(tracks)
+    surprise, has_speed = shapes - expected, tracks["hits"][:, None] > 1
+    tracks["shape"] = expected + np.where(has_speed, SHAPE_GAIN, 1) * surprise
+    # Over a short interval a surprise is mostly noise, and so is a change of size.
+    seconds = np.maximum(tracks["unseen"], USUAL_INTERVAL * has_speed[:, 0] * SPEED_GAIN)[:, None]
+    tracks["speed"] += np.where(has_speed, SPEED_GAIN, 1) * surprise / seconds * (1, 1, 0.5, 0.5)
+
+    # The evidence never passes the best score, so a steady false box stays as doubtful as it is.
+    evidence = tracks["evidence"]
+    tracks["evidence"] = np.maximum(evidence * overlaps**0.3, evidence + RISE * (scores - evidence))
+    vote = tracks["vote"] + np.where(tracks["label"] == labels, scores, -scores)
+    tracks["label"], tracks["vote"] = np.where(vote < 0, labels, tracks["label"]), np.abs(vote)
+    tracks["hits"] += 1
+    tracks["unseen"] = tracks["age"] = 0
+    return tracks
