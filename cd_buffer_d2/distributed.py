@@ -4,7 +4,7 @@ Every process computes the loss of the whole global batch from such sums, and th
 gradients are then averaged. All processes must therefore make the same calls in the same order.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -45,3 +45,12 @@ class _Total(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
         return _Total.forward(ctx, gradient)
+
+
+def one_by_one(work: Callable[[list[Any]], list[Any]], items: list[Any]) -> list[Any]:
+    """Work through a batch item by item. Every process takes part in each, so all keep the same state."""
+    results = []
+    for rank, count in enumerate(comm.all_gather(len(items))):
+        for index in range(count):
+            results += work([items[index]] if rank == comm.get_rank() else [])
+    return results

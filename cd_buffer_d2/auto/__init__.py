@@ -1,16 +1,15 @@
-"""The guard: a correction is used only while the detector's own outputs favour it. See docs/auto.md."""
+"""auto, the default method, and its guard: a correction is used only while the detector favours it."""
 
 from detectron2.config import CfgNode
 
+from ..methods.adapter import Adapter
 from ..methods.registry import resolve_method
 from ..methods.step import OnlineDetector
 from ..modeling import Detector
 from ..statistics.probes import SourceStatistics
 from .auto_detector import AutoDetector
-from .corrections import Auto
 from .guarded_detector import GuardedDetector
-
-Adapter = OnlineDetector | GuardedDetector
+from .method import Auto
 
 
 def attach_method(cfg: CfgNode, model: Detector, source: SourceStatistics) -> Adapter:

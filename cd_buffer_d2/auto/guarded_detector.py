@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -10,24 +11,35 @@ from detectron2.structures import Instances
 from detectron2.utils import comm
 from torch import Tensor
 
+from ..methods.adapter import Progress
 from ..methods.none import NoAdaptation
 from ..methods.registry import resolve_method
 from ..methods.restoration import as_bgr
 from ..methods.status import Status
-from ..methods.step import OnlineDetector, Progress, is_informative
+from ..methods.step import OnlineDetector, is_informative
 from ..modeling import Detector, Inputs
 from ..statistics.probes import SourceStatistics
 from ..tensor_files import prefixed, under
-from .boxes import merit
 from .ledger import Duel, Ledger
-from .look import Look
-from .scene import Scene
+from .look import GRID, Look
+from .merit import Comparison, is_empty, mass_of
+from .monitor import Novelty, WeatherMonitor
 
 NO_FRAME, NO_GAIN = Status((), "no frame yet"), Status((), "no gain shown")
 
 
+@dataclass
+class Seen:
+    """What the monitor makes of a batch's usable frames, over all processes."""
+
+    looks: list[Look]
+    news: int = 0
+    voters: int = 0  # the frames that a duel may be judged by
+    own_voters: list[int] = field(default_factory=list)  # this process's, by index
+
+
 class GuardedDetector:
-    """It is used like an OnlineDetector. The method adapts on every batch, as it may yet earn its place."""
+    """An `Adapter`. The method adapts on every batch, as it may yet earn its place."""
 
     metrics: dict[str, float]
 
@@ -35,66 +47,72 @@ class GuardedDetector:
         self.method_class, self.cfg = resolve_method(cfg)
         self.model, self.source = model, source
         with torch.inference_mode(False):
-            self.arms = self._build_arms()
+            self.runs = self._build_runs()  # by correction, the source model first
         self._start()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "GuardedDetector":
         with torch.inference_mode(False):
-            twin = type(self)(self.cfg, copy.deepcopy(self.arms[0].model), self.source)
+            twin = type(self)(self.cfg, copy.deepcopy(self.runs[0].model), self.source)
             twin.load_state(*self.state())
         twin.status = self.status
         return twin
 
     @property
     def progress(self) -> Progress:
-        return self.arms[-1].progress
+        return self.runs[-1].progress
 
     @property
     def optimizer(self) -> torch.optim.Optimizer | None:
-        return self.arms[-1].optimizer
+        return self.runs[-1].optimizer
 
     def reset(self) -> None:
-        for arm in self.arms:
-            arm.reset()
+        for run in self.runs:
+            run.reset()
         self._start()
 
     def detach(self) -> None:
-        for arm in self.arms:
-            arm.detach()
+        for run in self.runs:
+            run.detach()
+
+    def set_min_score(self, value: float) -> None:
+        for run in self.runs:
+            run.set_min_score(value)
 
     def step(self, inputs: Inputs) -> list[Instances]:
         inputs = [checked(entry) for entry in inputs]
-        _, news, own_news = self._observe(inputs)
-        found = {1: self.arms[1].step(inputs)}
-        if self.ledger.next_duel(news, [1]) or self.ledger.choice([1]) == 0:
-            found[0] = self.arms[0].predict(inputs)
-            self._judge((0, 1), found, own_news)
+        seen = self._observe(inputs)
+        found = {1: self.runs[1].step(inputs)}
+        if self.ledger.next_duel(seen.voters, [1]) or self.ledger.choice([1]) == 0:
+            found[0] = self.runs[0].predict(inputs)
+            self._judge((0, 1), found, seen.own_voters)
         chosen = self.ledger.choice([1])
+        self._wake_for(found[chosen])
         self.status = self._status_of(chosen)
-        self.metrics = self.arms[1].metrics | {"arm": chosen}
+        self.metrics = self.runs[1].metrics | {"correction": chosen}
         return found[chosen]
 
     def predict(self, inputs: Inputs) -> list[Instances]:
         chosen = self.ledger.choice([1])
         self.status = self._status_of(chosen)
-        return self.arms[chosen].predict(inputs)
+        return self.runs[chosen].predict(inputs)
 
     def state(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         tensors = prefixed("guard", {name: value.clone() for name, value in self._memory().items()})
         values = {}
-        for arm in self.arms:
-            own, values[arm.method.name] = arm.state()
-            tensors |= prefixed(arm.method.name, own)
+        for run in self.runs:
+            own, values[run.method.name] = run.state()
+            tensors |= prefixed(run.method.name, own)
         return tensors, values
 
     def load_state(self, tensors: dict[str, Tensor], values: dict[str, Any]) -> None:
+        tensors = upgraded(tensors)
         for name, value in self._memory().items():
             value.copy_(tensors[f"guard/{name}"])
-        for arm in self.arms:
-            arm.load_state(under(arm.method.name, tensors), values[arm.method.name])
+        for run in self.runs:
+            run.load_state(under(run.method.name, tensors), values[run.method.name])
         self.status = NO_FRAME
 
-    def _build_arms(self) -> list[OnlineDetector]:
+    def _build_runs(self) -> list[OnlineDetector]:
         pristine = copy.deepcopy(self.model)
         weights = pristine.stored_tensors()
         return [
@@ -102,16 +120,19 @@ class GuardedDetector:
             OnlineDetector(self.cfg, self.model, self.source, source_weights=weights),
         ]
 
+    def _build_monitor(self) -> WeatherMonitor:
+        return WeatherMonitor()
+
     def _start(self) -> None:
-        self.ledger = Ledger([getattr(arm.method, "mild", False) for arm in self.arms])
-        self.scene = Scene()
+        self.ledger = Ledger([getattr(run.method, "mild", False) for run in self.runs])
+        self.monitor = self._build_monitor()
         self.status = NO_FRAME
         self.metrics = {}
 
     def _memory(self) -> dict[str, Tensor]:
         """Views of all that the guard remembers."""
-        arrays = {name: getattr(self.ledger, name) for name in ("sums", "won", "waited")} | vars(self.scene)
-        return {name: torch.from_numpy(array) for name, array in arrays.items()}
+        verdicts = {name: torch.from_numpy(array) for name, array in self.ledger.memory().items()}
+        return verdicts | self.monitor.memory()
 
     def _looks(self, inputs: Inputs) -> list[tuple[int, int, Look]]:
         """For the usable frames of all processes, in order: the rank, the index there, and the look."""
@@ -122,32 +143,49 @@ class GuardedDetector:
         ]
         return [each for share in comm.all_gather(own) for each in share]
 
-    def _observe(self, inputs: Inputs) -> tuple[list[Look], int, list[int]]:
-        """All processes' looks, how many of their frames are new, and which of the own ones."""
-        looks, news, own_news = self._looks(inputs), 0, []
+    def _observe(self, inputs: Inputs) -> Seen:
+        looks = self._looks(inputs)
+        seen = Seen([look for *_, look in looks])
         for rank, index, look in looks:
-            if self.scene.is_new(look):
-                news += 1
-                own_news += [index] * (rank == comm.get_rank())
-                if self.scene.changes_with(look):
-                    self._weather_changed()
-        return [look for *_, look in looks], news, own_news
-
-    def _weather_changed(self) -> None:
-        self.ledger.doubt()
+            novelty = self.monitor.observe(look)
+            if novelty is Novelty.NEW_WEATHER:
+                self.ledger.doubt()
+            is_new = novelty in (Novelty.NEW, Novelty.NEW_WEATHER)
+            seen.news += is_new
+            # A duel that has found nothing to judge by takes the first frame that may have something.
+            if is_new or (novelty is Novelty.SIMILAR and self.ledger.empties):
+                seen.voters += 1
+                seen.own_voters += [index] * (rank == comm.get_rank())
+        self.ledger.set_on_video(self.monitor.on_video)
+        return seen
 
     def _judge(self, duel: Duel, found: dict[int, list[Instances]], indices: Sequence[int]) -> None:
-        before, after = (found[arm] for arm in duel)
-        merits = [merit(before[index], after[index]) for index in indices]
-        shares = comm.all_gather(torch.stack(merits).tolist() if merits else [])
-        self.ledger.record(duel, [value for share in shares for value in share])
+        before, after = (found[correction] for correction in duel)
+        own = [Comparison.of(before[index], after[index]) for index in indices]
+        self.ledger.judge(duel, [each for share in comm.all_gather(own) for each in share])
 
-    def _status_of(self, arm: int) -> Status:
-        if not arm:
+    def _wake_for(self, answer: list[Instances]) -> None:
+        if self.ledger.is_resting:
+            has_objects = any(not is_empty(mass_of(each), float(self.ledger.best_score)) for each in answer)
+            if any(comm.all_gather(has_objects)):
+                self.ledger.wake()
+
+    def _status_of(self, correction: int) -> Status:
+        if not correction:
             return NO_GAIN
-        status = self.arms[arm].status
-        earned = "no harm shown" if self.ledger.mild[arm] else "gain shown"
+        status = self.runs[correction].status
+        earned = "no harm shown" if self.ledger.is_excused(correction) else "gain shown"
         return Status(status.corrections, earned) if status.corrections else status
+
+
+def upgraded(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """A guard's state of format version 1, with what version 2 added. Any other state stays as it is."""
+    if "guard/sums" not in tensors or "guard/best_score" in tensors:
+        return tensors
+    added = {name: torch.zeros(()) for name in ("empties", "on_video", "continued")}
+    # Its votes were cast as if the detector's best score were this.
+    added |= {"best_score": torch.tensor(0.95), "previous": torch.zeros(GRID)}
+    return tensors | prefixed("guard", added)
 
 
 def checked(entry: dict[str, Any]) -> dict[str, Any]:

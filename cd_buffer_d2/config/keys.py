@@ -66,6 +66,10 @@ def _add_run_keys(tta: CN) -> None:
     tta.OPTIONS = CN(new_allowed=True)
     # Use the method only while the detector's own outputs favour it. None: on for auto, off for the others.
     tta.GUARD = None
+    # Follow objects wherever frames are consecutive. None: on for auto, off for the others.
+    tta.TRACK = None
+    # How many later frames of a file the tracks may use. None: 8 for auto_thorough, else 0.
+    tta.LOOK_AHEAD = None
     # The learning rate. This key and the next take the method's default when left at None.
     tta.LR = None
     # Stages to adapt, from 1 (res2) to 4 (res5). Empty: every stage of the backbone.

@@ -32,6 +32,7 @@ def load_dataset(spec: str | Path) -> Dataset:
     parsed = parse_spec(str(spec), is_name=lambda name: _named_reader(name) is not None)
     settings = parsed.settings
     half, limit, repeat = settings.pop("half", None), settings.pop("limit", None), settings.pop("repeat", 1)
+    skip = settings.pop("skip", 0)
     map_folders = {kind: settings.pop(kind) for kind in MAP_KINDS if kind in settings}
     if len(map_folders) > 1:
         raise UserError("Give either +depth or +disparity, not both.")
@@ -45,7 +46,9 @@ def load_dataset(spec: str | Path) -> Dataset:
     dataset = _read(parsed.source, reader, settings)
 
     folder_name = re.sub(r"[^\w.+=,-]", "_", name + parsed.suffix)
-    records = (_half(dataset, half) if half else dataset.records)[:limit]
+    records = (_half(dataset, half) if half else dataset.records)[skip:][:limit]
+    if skip and not records:
+        raise UserError(f"+skip={skip} leaves no image of {dataset.name}. Skip fewer.")
     for kind, folder in map_folders.items():
         records = attach_maps(records, kind, folder, among=dataset.records)
     dataset = replace(dataset, name=folder_name, records=_repeated(records, repeat))

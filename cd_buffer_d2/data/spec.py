@@ -20,6 +20,7 @@ _WORD_OPTIONS = ("format", "split", "weather", "timeofday")
 _IMAGE_COUNT = Amount("a whole number of images", int, 1, 10**9)
 _COUNT_OPTIONS = {
     "half": Amount("the number of a half", int, 1, 2),
+    "skip": _IMAGE_COUNT,
     "limit": _IMAGE_COUNT,
     "repeat": _IMAGE_COUNT,
 }

@@ -49,17 +49,16 @@ def to_rows(found: Instances) -> Tensor:
     return torch.cat(columns, dim=1).float().cpu()
 
 
+def from_rows(rows: Tensor, size: tuple[int, int]) -> Instances:
+    return Instances(size, pred_boxes=Boxes(rows[:, :4]), scores=rows[:, 4], pred_classes=rows[:, 5].long())
+
+
 def evaluator_of(dataset: Dataset, detections: Detections, folder: Path | None) -> FreshCOCOEvaluator:
     """An evaluator that has processed these detections."""
     evaluator = FreshCOCOEvaluator(dataset, folder)
     for index, rows in sorted(detections.items()):
         record = dataset.records[index]
-        found = Instances(
-            (record["height"], record["width"]),
-            pred_boxes=Boxes(rows[:, :4]),
-            scores=rows[:, 4],
-            pred_classes=rows[:, 5].long(),
-        )
+        found = from_rows(rows, (record["height"], record["width"]))
         evaluator.process([record], [{"instances": found}])
     return evaluator
 

@@ -3,9 +3,9 @@
 import logging
 import time
 from collections.abc import Callable, Iterator
+from itertools import chain
 from typing import Any
 
-import torch
 from detectron2.config import CfgNode
 from detectron2.engine import HookBase, TrainerBase
 from detectron2.structures import Instances
@@ -19,7 +19,8 @@ from ..methods.source_statistics import load_source, statistics_for
 from ..modeling import Inputs
 from ..modeling.building import build_source_model, fingerprint
 from .hooks import Checkpointing, MetricWriting, ProgressBar, Scoring
-from .stream_log import StreamLog, to_rows
+from .stream_log import Detections, StreamLog, to_rows
+from .stream_tracking import StreamTracking
 from .streams import Stream, plan_streams
 
 logger = logging.getLogger(__name__)
@@ -45,6 +46,7 @@ class TTATrainer(TrainerBase):
         self.detector = attach_method(cfg, self.model, self.statistics)
         self.rows: list[dict[str, Any]] = []
         self.log = StreamLog()
+        self.tracking: StreamTracking | None = None
         self._batches: Iterator[Inputs] | None = None
         self.register_hooks(self.build_hooks())
         self.checkpointing.restore()
@@ -71,13 +73,14 @@ class TTATrainer(TrainerBase):
             self.log = StreamLog()
             if stream.fresh and self.iter > 0:
                 self.start_afresh(stream.method)
+            self.tracking = self.new_tracking()
         if index == 0 or self._batches is None:
             self._batches = self.read(stream, stream.batches[index:])
 
         progress = self.detector.progress
         updates, skipped = progress.updates, progress.skipped
         detect = self.detector.predict if stream.frozen else self.detector.step
-        self.detect_batch(detect, stream.batches[index], next(self._batches), self.log)
+        self.detect_batch(detect, stream.batches[index], next(self._batches), self.log, self.tracking)
         self.log.updates += progress.updates - updates
         self.log.skipped += progress.skipped - skipped
         if progress.updates > updates:
@@ -92,32 +95,41 @@ class TTATrainer(TrainerBase):
     def start_afresh(self, method: str) -> None:
         cfg = self.cfg.clone()
         cfg.defrost()
-        cfg.TTA.METHOD = method
+        if method != cfg.TTA.METHOD:  # the unadapted model, for comparison
+            cfg.TTA.METHOD, cfg.TTA.TRACK = method, False
         self.detector.detach()
         self.detector = attach_method(cfg, self.model, self.statistics)
 
     def read(self, stream: Stream, batches: list[list[int]]) -> Iterator[Inputs]:
         return iter(batch_loader(self.cfg, stream.dataset, batches, seed_of(self.cfg)))
 
+    def new_tracking(self) -> StreamTracking | None:
+        return StreamTracking(self.detector) if self.detector.cfg.TTA.TRACK else None
+
     def detect_batch(
-        self, detect: Callable[[Inputs], list[Instances]], batch: list[int], inputs: Inputs, log: StreamLog
+        self,
+        detect: Callable[[Inputs], list[Instances]],
+        batch: list[int],
+        inputs: Inputs,
+        log: StreamLog,
+        tracking: StreamTracking | None,
     ) -> None:
         """Run `detect` on this process's share of a batch, and log every process's detections."""
         readable = {
             i: entry for i, entry in zip(own_share(batch), inputs, strict=True) if "error" not in entry
         }
         errors = [entry["error"] for entry in inputs if "error" in entry]
+
+        def detections_of_all() -> Detections:
+            own = dict(zip(readable, map(to_rows, detect(list(readable.values()))), strict=True))
+            return {index: rows for share in comm.all_gather(own) for index, rows in share.items()}
+
         start = time.perf_counter()
-        found = detect(list(readable.values()))
-        if self.model.device.type == "cuda":
-            torch.cuda.synchronize(self.model.device)
+        log.detections |= tracking.followed(readable, detections_of_all) if tracking else detections_of_all()
         log.seconds += time.perf_counter() - start
-        own = dict(zip(readable, map(to_rows, found), strict=True))
-        for detections, problems in comm.all_gather((own, errors)):
-            log.detections |= detections
-            log.unreadable += len(problems)
-            for problem in problems:
-                logger.warning("Left out: %s", problem)
+        for problem in chain(*comm.all_gather(errors)):
+            log.unreadable += 1
+            logger.warning("Left out: %s", problem)
 
     def _report(self, metrics: dict[str, float]) -> None:
         self.storage.put_scalars(**metrics, smoothing_hint=False)

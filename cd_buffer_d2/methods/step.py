@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -11,27 +11,20 @@ from detectron2.structures import Instances
 from torch import Tensor, nn
 
 from ..config.loading import seed_of
-from ..distributed import average_gradients, total
+from ..distributed import average_gradients, one_by_one, total
 from ..modeling import Detector, ImageSizes, Inputs
 from ..modeling.precision import precision_of
+from ..modeling.selection import limits_of, min_score, set_min_score
 from ..statistics.probes import SourceStatistics
 from ..tensor_files import prefixed, under
 from . import Method
+from .adapter import Progress
 from .registry import resolve_method
 from .status import Status
 
 
-@dataclass
-class Progress:
-    batches: int = 0
-    updates: int = 0
-    skipped: int = 0  # steps with no usable frame, or with a non-finite value
-    paused_until: int = 0  # a value of `batches`
-    last_level: float = 0.0  # the shift, or else the loss, at the latest update
-
-
 class OnlineDetector:
-    """A model, the method attached to it, and that method's optimizer."""
+    """A model, the method attached to it, and that method's optimizer. It is an `Adapter`."""
 
     def __init__(
         self,
@@ -67,41 +60,27 @@ class OnlineDetector:
         return Status((), "no method" if self.method.name == "none" else "no bad weather seen")
 
     def reset(self) -> None:
-        """Return exactly to the start: the source model, fresh buffers and a fresh optimizer."""
         self.detach()
         self._attach()
 
     def detach(self) -> None:
-        """Leave the model as it was found."""
+        self.set_min_score(min_score(self.model))
         self.method.detach()
         del self.method, self.optimizer, self._trained
         self.model.restore_tensors(self._source_weights)
         self.model.requires_grad_(False)
 
     def step(self, inputs: Inputs) -> list[Instances]:
-        """Detect objects in this process's share of a batch, and adapt to the batch."""
-        self.metrics: dict[str, float] = {}
-        usable = [entry for entry in inputs if is_informative(entry)]
-        sizes = self.model.sizes_of(usable)
-        found: list[Instances] = []
-        if not sizes.count:
-            self.progress.skipped += 1
-        elif not self._update_is_due():
-            found = self._predict(usable, sizes)
-        else:
-            found = self._adapt(usable, sizes)
-            if self.cfg.TTA.PREDICT == "after":
-                found = self._predict(usable, sizes)
-        self.progress.batches += bool(sizes.count)
-        return self._with_the_unusable(inputs, found)
+        return self._step(inputs) if self.model.takes_batches else one_by_one(self._step, inputs)
 
     def predict(self, inputs: Inputs) -> list[Instances]:
-        """Detect objects with the state frozen."""
-        usable = [entry for entry in inputs if is_informative(entry)]
-        return self._with_the_unusable(inputs, self._predict(usable, self.model.sizes_of(usable)))
+        return self._frozen(inputs) if self.model.takes_batches else one_by_one(self._frozen, inputs)
+
+    def set_min_score(self, value: float) -> None:
+        if value != (limits_of(self.model).min_score or 0.0):
+            set_min_score(self.model, value)
 
     def state(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
-        """Everything that differs from a fresh start: tensors, and values fit for JSON."""
         tensors = prefixed("method", self.method.state_dict()) | prefixed("model", self._trained_in_model())
         for index, parameter in enumerate(self._trained):
             if self.optimizer is not None and parameter in self.optimizer.state:
@@ -129,6 +108,26 @@ class OnlineDetector:
         self.method.scalars = dict(values["scalars"])
         if values["scaler"]:
             self._scaler.load_state_dict(values["scaler"])
+
+    def _step(self, inputs: Inputs) -> list[Instances]:
+        self.metrics: dict[str, float] = {}
+        usable = [entry for entry in inputs if is_informative(entry)]
+        sizes = self.model.sizes_of(usable)
+        found: list[Instances] = []
+        if not sizes.count:
+            self.progress.skipped += 1
+        elif not self._update_is_due():
+            found = self._predict(usable, sizes)
+        else:
+            found = self._adapt(usable, sizes)
+            if self.cfg.TTA.PREDICT == "after":
+                found = self._predict(usable, sizes)
+        self.progress.batches += bool(sizes.count)
+        return self._with_the_unusable(inputs, found)
+
+    def _frozen(self, inputs: Inputs) -> list[Instances]:
+        usable = [entry for entry in inputs if is_informative(entry)]
+        return self._with_the_unusable(inputs, self._predict(usable, self.model.sizes_of(usable)))
 
     def _attach(self) -> None:
         # Tensors made in a caller's inference mode could never be trained.

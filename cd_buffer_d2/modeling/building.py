@@ -102,8 +102,9 @@ def check_settings(cfg: CfgNode) -> None:
         check_range(f"TTA.{key}", tta[key], 1)
     for key in ("SOURCE_IMAGES", "CURVE_POINTS", "SAVE_PERIOD", "PAUSE_BATCHES", "PAUSE_TOLERANCE"):
         check_range(f"TTA.{key}", tta[key], 0)
-    if tta.LR is not None:
-        check_range("TTA.LR", tta.LR, 0)
+    for key in ("LR", "LOOK_AHEAD"):
+        if tta[key] is not None:
+            check_range(f"TTA.{key}", tta[key], 0)
 
 
 def fingerprint(cfg: CfgNode, model: Detector) -> dict[str, Any]:

@@ -14,14 +14,16 @@ from detectron2.config import CfgNode
 from detectron2.structures import Instances
 from torch import nn
 
-from ..auto import Adapter, attach_method
+from ..auto import attach_method
+from ..auto.guarded_detector import upgraded
 from ..config import add_cd_buffer_config, load_config
 from ..config.loading import check_range
 from ..data.configured import registered_classes, shown_class_names, stream_mapper
 from ..errors import UserError
+from ..methods.adapter import Adapter
 from ..methods.source_statistics import load_source, statistics_for
 from ..methods.status import Status
-from ..modeling import Detector
+from ..modeling import Detector, Inputs
 from ..modeling.building import (
     build_source_model,
     check_settings,
@@ -32,14 +34,19 @@ from ..modeling.building import (
 )
 from ..modeling.families.module import ModuleDetector, listed_names, private_copy
 from ..modeling.model_config import describe, module_config
+from ..modeling.selection import min_score
 from ..process import check_device
-from ..tensor_files import TensorFormat
+from ..tensor_files import TensorFormat, prefixed, under
+from ..tracking import Followed, Follower, Glimpse
 from ..video.sampling import as_image_set
 from .detections import Detections
 
-ADAPTED_STATE = TensorFormat("adapted state", version=1)
+ADAPTED_STATE = TensorFormat("adapted state", version=2)
 DEFAULT_METHOD = "auto"
 FIRST_DEFAULT_METHOD = "cd_buffer_plus"  # states saved with no method named may be this one's
+
+Batch = list[np.ndarray] | tuple[np.ndarray, ...]
+Clip = int | str
 
 
 class AdaptivePredictor:
@@ -120,6 +127,7 @@ class AdaptivePredictor:
             self._source_sums = {name: _sum_of(tensors) for name, tensors in statistics.items()}
             self._detector = attach_method(cfg, model, statistics)
         self._cfg, self._mapper = cfg, stream_mapper(cfg)
+        self._follower = self._new_follower()
         self._frozen = False
         self._shift: float | None = None
         self._lock = threading.RLock()
@@ -131,23 +139,53 @@ class AdaptivePredictor:
         return twin
 
     @overload
-    def __call__(self, frames: np.ndarray) -> Instances: ...
+    def __call__(self, frames: np.ndarray, *, time: float | None = ..., clip: Clip = ...) -> Instances: ...
     @overload
-    def __call__(self, frames: list[np.ndarray] | tuple[np.ndarray, ...]) -> list[Instances]: ...
+    def __call__(
+        self, frames: Batch, *, time: Sequence[float] | None = ..., clip: Clip = ...
+    ) -> list[Instances]: ...
 
-    def __call__(self, frames: np.ndarray | Sequence[np.ndarray]) -> Instances | list[Instances]:
+    def __call__(self, frames: Any, *, time: Any = None, clip: Clip = 0) -> Instances | list[Instances]:
         """Detections for a frame, (H, W, 3) BGR uint8 as OpenCV reads it, or for a list as one batch.
 
         Each also answers to DefaultPredictor's keys, as in `predictor(frame)["instances"]`.
+
+        Args:
+            time: the frame's time in seconds, or a list of them. Tracking then allows for dropped frames.
+            clip: a number or a name for the video. Tracks end when it changes.
         """
         if not isinstance(frames, list | tuple):
-            return self([frames])[0]  # type: ignore[list-item]
+            return self([frames], time=None if time is None else [time], clip=clip)[0]
+        return [Detections.of(each.result()) for each in self._follow(frames, time, clip)]
+
+    def _follow(self, frames: Batch, times: Sequence[float] | None = None, clip: Clip = 0) -> list[Followed]:
+        """The results in the form that a `LookAhead` can still revise."""
         inputs = [self._mapper.prepare(_checked(frame)) for frame in frames]
+        moments = _checked_times(times, len(frames))
+        if not isinstance(clip, int | str):
+            raise UserError(f"clip must be a whole number or a string, not {clip!r}.")
+        if not inputs:
+            return []
         with self._lock, torch.inference_mode(False):
-            detect = self._detector.predict if self._frozen else self._detector.step
-            found = detect(inputs) if inputs else []
-            self._shift = self._detector.metrics.get("shift", self._shift)
-        return [Detections.of(each) for each in found]
+            if (follower := self._follower) is None:
+                return list(map(Followed, self._detect(inputs)))
+            glimpses = [Glimpse.of(frame, time, clip) for frame, time in zip(frames, moments, strict=True)]
+            passages = follower.passages(glimpses)
+            self._detector.set_min_score(follower.lowest_score(passages))
+            return list(map(follower.follow, self._detect(inputs), glimpses, passages))
+
+    def _detect(self, inputs: Inputs) -> list[Instances]:
+        found = (self._detector.predict if self._frozen else self._detector.step)(inputs)
+        self._shift = self._detector.metrics.get("shift", self._shift)
+        return found
+
+    def _new_follower(self) -> Follower | None:
+        return Follower(min_score(self._detector.model)) if self._detector.cfg.TTA.TRACK else None
+
+    @property
+    def _look_ahead(self) -> int:
+        """For how many frames a loop over a file should hold results back."""
+        return (self._detector.cfg.TTA.LOOK_AHEAD or 0) if self._follower else 0
 
     @property
     def method(self) -> str:
@@ -172,11 +210,11 @@ class AdaptivePredictor:
         self._frozen = frozen
 
     def reset(self) -> None:
-        """Forget all adaptation."""
+        """Forget all adaptation and all tracks."""
         with self._lock, torch.inference_mode(False):
             self._detector = self._detector_for(self._cfg.TTA.METHOD)
             self._detector.reset()
-            self._shift = None
+            self._follower, self._shift = self._new_follower(), None
 
     def save(self, path: str | Path) -> None:
         """Store the adapted state. The checkpoint and the source statistics are not part of it."""
@@ -188,6 +226,9 @@ class AdaptivePredictor:
                 "values": values,
                 "shift": self._shift,
             }
+            if self._follower:
+                tracks, header["tracks"] = self._follower.state()
+                tensors |= prefixed("tracks", tracks)
             ADAPTED_STATE.save(path, tensors, header)
 
     def load(self, path: str | Path) -> None:
@@ -197,6 +238,8 @@ class AdaptivePredictor:
         """
         mend = "Use the settings that it was saved with, or adapt afresh without it."
         tensors, header = ADAPTED_STATE.load(path, mend)
+        tracks = under("tracks", tensors)
+        tensors = upgraded({name: value for name, value in tensors.items() if not name.startswith("tracks/")})
         inherited = not self._named and header["model"]["TTA.METHOD"] == FIRST_DEFAULT_METHOD
         method = FIRST_DEFAULT_METHOD if inherited else self._cfg.TTA.METHOD
         if keys := differing_keys(header["model"], self._fingerprint | {"TTA.METHOD": method}):
@@ -214,12 +257,16 @@ class AdaptivePredictor:
             detector.load_state(tensors, header["values"])
             detector.metrics = {}
             self._detector, self._shift = detector, header["shift"] if ours else None
+            self._follower = self._new_follower()
+            if self._follower and "tracks" in header:
+                self._follower.load_state(tracks, header["tracks"])
 
     def _detector_for(self, method: str) -> Adapter:
         """The current one, or the other default method on a copy of the model; neither changes weights."""
         if method == self.method:
             return self._detector
         cfg = self._cfg.clone()
+        self._detector.set_min_score(min_score(self._detector.model))
         cfg.TTA.METHOD = method
         return attach_method(cfg, copy.deepcopy(self._detector.model), self._detector.source)
 
@@ -242,3 +289,12 @@ def _checked(frame: Any) -> np.ndarray:
     if frame.dtype != np.uint8 or frame.ndim != 3 or frame.shape[2] != 3 or not frame.size:
         raise UserError(f"A frame must be (H, W, 3) BGR uint8, not {frame.shape} {frame.dtype}. Convert it.")
     return frame
+
+
+def _checked_times(times: Any, count: int) -> list[float | None]:
+    if times is None:
+        return [None] * count
+    seconds = np.asarray(times)
+    if seconds.shape != (count,) or seconds.dtype.kind not in "iuf" or not np.isfinite(seconds).all():
+        raise UserError(f"time must be a number of seconds for each frame, not {times!r}.")
+    return seconds.tolist()

@@ -41,7 +41,7 @@ class Followed:
         is_seen = sightings["detection"] >= 0
         can_bridge = has_boxes_only(found)
         shown = sightings[is_shown(sightings, self.cut) & (is_seen | can_bridge)]
-        if self.seconds is not None or (shown["id"] > 0).any():
+        if self.seconds is not None:
             shown = shown[np.argsort(-shown["score"], kind="stable")]
 
         def field(name: str, like: Tensor) -> Tensor:
@@ -65,7 +65,7 @@ class Follower:
         self.cut = cut
         self._tracker = Tracker()
         self._latest: Glimpse | None = None
-        self._boxes_only = False  # of the model, once it has run
+        self._boxes_only = True  # of the latest detections
 
     def passages(self, glimpses: Sequence[Glimpse]) -> list[Passage | None]:
         return list(map(passage_between, [self._latest, *glimpses[:-1]], glimpses))
@@ -116,7 +116,7 @@ class Follower:
 
 def is_shown(sightings: np.ndarray, cut: float) -> np.ndarray:
     """The cut is compared as the model compares it, in single precision."""
-    above = sightings["score"].astype(np.float32) >= np.float32(cut)
+    above = (sightings["score"].astype(np.float32) >= np.float32(cut)) | (not cut)
     return above & ((sightings["score"] > 0) | (sightings["detection"] >= 0))
 
 

@@ -14,7 +14,6 @@ from .tracker import steps_in
 
 Tag = TypeVar("Tag")
 
-FRAMES = 8  # Raising it lets later evidence count, and holds more frames in memory.
 KEPT_LATER = 0.9  # what each step leaves of a later score. Raising it lifts an object's faint start.
 LATER_WEIGHT = 0.6  # Raising it trusts a track's future more than its past.
 ENDED_SHARE = 0.5  # of its score, that a box keeps if it was seen once and never again
@@ -23,7 +22,7 @@ ENDED_SHARE = 0.5  # of its score, that a box keeps if it was seen once and neve
 class LookAhead(Generic[Tag]):
     """A frame's revision depends on no earlier frame, so a run may resume at any frame with an empty one."""
 
-    def __init__(self, frames: int = FRAMES) -> None:
+    def __init__(self, frames: int) -> None:
         self.frames = frames
         self.waiting: deque[tuple[Tag, Followed]] = deque()
 
@@ -34,8 +33,15 @@ class LookAhead(Generic[Tag]):
         return [*final, self._oldest()] if len(self.waiting) > self.frames else final
 
     def flush(self) -> list[tuple[Tag, Followed]]:
-        """All that still wait."""
-        return [self._oldest() for _ in range(len(self.waiting))]
+        """All that still wait, for when no frame will follow."""
+        final = self.so_far()
+        self.waiting.clear()
+        return final
+
+    def so_far(self) -> list[tuple[Tag, Followed]]:
+        """All that still wait, revised by the frames that have come."""
+        frames = [followed for _, followed in self.waiting]
+        return [(tag, revised(each, frames[at + 1 :])) for at, (tag, each) in enumerate(self.waiting)]
 
     def _oldest(self) -> tuple[Tag, Followed]:
         tag, followed = self.waiting.popleft()

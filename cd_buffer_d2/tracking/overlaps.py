@@ -34,7 +34,9 @@ def intersections(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def ious(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     shared = intersections(first, second)
-    return shared / (areas(first).astype(np.float32)[:, None] + areas(second).astype(np.float32) - shared + 1e-9)
+    return shared / (
+        areas(first).astype(np.float32)[:, None] + areas(second).astype(np.float32) - shared + 1e-9
+    )
 
 
 def best_pairs(affinity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,13 +10,13 @@ from detectron2.structures import Boxes, Instances
 
 import tiny
 from cd_buffer_d2 import METHOD_REGISTRY, AdaptivePredictor, Method, UserError
-from cd_buffer_d2.auto.boxes import fused, merit
 from cd_buffer_d2.auto.corrections.early_norms import EarlyNorms
 from cd_buffer_d2.auto.guarded_detector import NO_FRAME
 from cd_buffer_d2.auto.ledger import AUDIT_PERIOD, Ledger
 from cd_buffer_d2.auto.look import Look
-from cd_buffer_d2.auto.scene import Scene
-from cd_buffer_d2.auto.second_look import second_look
+from cd_buffer_d2.auto.merit import Comparison
+from cd_buffer_d2.auto.monitor import Novelty, WeatherMonitor
+from cd_buffer_d2.auto.second_look import fused, second_look
 from cd_buffer_d2.data import load_dataset, read_frame
 from cd_buffer_d2.methods.restoration import restore_contrast
 from cd_buffer_d2.methods.step import OnlineDetector
@@ -162,7 +162,7 @@ def test_under_the_guard_cd_buffer_learns_the_same_and_is_saved_whole(tiny_confi
     for predictor in (guarded, plain):
         predictor(frames[:4])
     torch.testing.assert_close(
-        guarded._detector.arms[1].state()[0], plain._detector.state()[0], rtol=0, atol=0
+        guarded._detector.runs[1].state()[0], plain._detector.state()[0], rtol=0, atol=0
     )
     guarded.save(tmp_path / "state")
     loaded.load(tmp_path / "state")
@@ -208,13 +208,18 @@ def test_early_norms_give_a_frame_the_sources_moments(tiny_config, variant, sour
 
 def test_a_model_without_stored_statistics_or_clear_images_gets_contrast_alone(tiny_config):
     for variant in ("folded", "swin"):
-        arms = AdaptivePredictor(tiny_config(variant=variant))._detector.arms
+        arms = AdaptivePredictor(tiny_config(variant=variant))._detector.runs
         assert [arm.method.name for arm in arms] == ["none", "contrast"]
+
+
+def merit(before, after, best_score=0.8**0.25):
+    return Comparison.of(before, after).merit(best_score)
 
 
 def test_merit_by_hand():
     before, box = boxes([0, 0, 10, 10, 1.0, 0]), [0, 0, 10, 11]
-    assert merit(before, before) == merit(boxes(), boxes()) == 0
+    assert merit(before, before) == 0
+    assert merit(boxes(), boxes()) is None
     assert merit(boxes(), before) == pytest.approx(2 / 1.2)
     assert merit(before, boxes([*box, 0.5, 0])) == pytest.approx(2 * 1.5 * (1 / 16 - 1) / (1 + 1 / 16 + 0.2))
     for traded in ([50, 50, 60, 60, 1.0, 0], [*box, 1.0, 1]):  # as much confidence, in something else
@@ -288,8 +293,10 @@ def test_a_stronger_arm_must_beat_the_holder_and_not_just_the_source_model():
 
 
 def test_a_change_of_weather_is_noticed_within_three_frames():
-    scene, frames = Scene(), [*day(30), *textures(30, 25, 12), *fog(30)]
-    changes = [index for index, frame in enumerate(frames) if scene.changes_with(Look.of(frame))]
+    monitor, frames = WeatherMonitor(), [*day(30), *textures(30, 25, 12), *fog(30)]
+    changes = [
+        index for index, frame in enumerate(frames) if monitor.observe(Look.of(frame)) is Novelty.NEW_WEATHER
+    ]
     assert len(changes) == 2 and 30 <= changes[0] < 33 and 60 <= changes[1] < 63
 
 

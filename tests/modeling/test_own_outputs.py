@@ -218,5 +218,5 @@ def test_a_module_of_another_type_adapts_as_in_float32(method, dtype):
 def test_a_module_that_loops_over_its_images_adapts_as_on_single_frames(method):
     settings = {"source": tiny.SOURCE, "method": method, "overrides": ["TTA.GUARD", False]}
     looping, plain = (AdaptivePredictor.from_module(kind(), **settings) for kind in (Looping, zoo.Plain))
-    tiny.assert_same_detections(list(map(looping, zoo.frames())), list(map(plain, zoo.frames())), 1e-5)
+    tiny.assert_same_detections(looping(zoo.frames()), list(map(plain, zoo.frames())), 1e-5)
     assert looping.status == plain.status and looping.status.corrections

@@ -93,7 +93,7 @@ def test_every_frame_is_timed_and_the_start_up_apart(monkeypatch):
 def test_the_fast_setting_follows_the_hardware(tiny_config, monkeypatch, in_hardware, expected):
     monkeypatch.setattr(precision, "has_bfloat16", lambda device: in_hardware)
     predictor, seen = AdaptivePredictor(tiny_config("TTA.FAST", True)), set()
-    for arm in predictor._detector.arms:
+    for arm in predictor._detector.runs:
         arm.model.layout.norms[-1].on_input(lambda x: seen.add(x.dtype))
     predictor(camera.frames_of(tiny.FOG, 1)[0])
     assert seen == {expected}

@@ -1,6 +1,8 @@
-"""auto, the default method: several corrections, among which the guard chooses. docs/auto.md explains it."""
+"""The corrections among which auto chooses, from the mildest to the strongest."""
 
-from .candidate import Candidate
-from .method import Auto
+from .base import Correction
+from .contrast import Contrast
+from .early_norms import EarlyNorms
+from .stream import SteadyWeather
 
-__all__ = ["Auto", "Candidate"]
+__all__ = ["Contrast", "Correction", "EarlyNorms", "SteadyWeather"]

@@ -4,14 +4,15 @@ import numpy as np
 
 from ...methods.restoration import restore_contrast, restore_frames
 from ..look import Look
-from .candidate import Candidate
+from .base import Correction
 
-# The strength falls from 1 to 0 over these ranges. Clear days lie above both.
+# The strength falls from 1 to 0 over these ranges. Clear days lie above both, and raising them
+# helps in milder weather at the cost of some clear frames.
 DARK = (60.0, 80.0)
 FLAT = (14.0, 22.0)
 
 
-class Contrast(Candidate):
+class Contrast(Correction):
     name = "contrast"
     mild = True
 

@@ -8,14 +8,14 @@ from ...methods.restoration import restore_contrast, restore_frames
 from ...modeling import Detector, NormSite
 from ...statistics.probes import SourceStatistics
 from ..look import Look
-from .candidate import Candidate
+from .base import Correction
 from .contrast import DARK
 
 # Up to here, a frame's moments tell of its light. Deeper ones tell of its objects.
 MAX_STRIDE = 4
 
 
-class EarlyNorms(Candidate):
+class EarlyNorms(Correction):
     name = "early_norms"
 
     @classmethod

@@ -1,14 +1,14 @@
-"""cd_buffer_plus as a candidate, for weather that is the same from frame to frame."""
+"""cd_buffer_plus as a correction, for weather that is the same from frame to frame."""
 
 from ...methods.plus import CDBufferPlus
 from ...methods.plus.clear_frames import ClearFrames
 from ...modeling import Detector
 from ...statistics.probes import SourceStatistics
 from ..look import Look
-from .candidate import Candidate
+from .base import Correction
 
 
-class Stream(Candidate, CDBufferPlus):
+class SteadyWeather(Correction, CDBufferPlus):
     name = "stream"
     rounds_as_normalised = False
 

@@ -18,7 +18,7 @@ from ...process import record_run
 from ...tensor_files import TensorFormat, prefixed, under
 from ..stream_log import StreamLog
 
-RUN_STATE = TensorFormat("run state", version=1)
+RUN_STATE = TensorFormat("run state", version=2)
 STATE_FILE = "run_state.safetensors"
 _EARLIER_RESULTS = ("results.json", "config.yaml", "metrics.json", STATE_FILE)
 
@@ -50,6 +50,9 @@ class Checkpointing(HookBase):
                 trainer.start_afresh(trainer.steps[trainer.start_iter][0].method)
                 trainer.detector.load_state(under("detector", tensors), saved["detector"])
                 trainer.log = StreamLog.restored(under("detections", tensors), saved["log"])
+                trainer.tracking = trainer.new_tracking()
+                if trainer.tracking and "tracks" in saved:  # format version 1 has none
+                    trainer.tracking.load_state(under("tracks", tensors), saved["tracks"])
         # This also lets every process look at the folder before the first one writes to it.
         if len(set(comm.all_gather(trainer.start_iter))) > 1:
             raise UserError(f"Not every machine sees {self.path}. Put OUTPUT_DIR on a shared disk.")
@@ -89,6 +92,9 @@ class Checkpointing(HookBase):
                     "detections", trainer.log.packed_detections()
                 )
                 saved["log"] = trainer.log.summary()
+                if trainer.tracking:
+                    tracks, saved["tracks"] = trainer.tracking.state()
+                    tensors |= prefixed("tracks", tracks)
         RUN_STATE.save(self.path, tensors, saved)
         self._saved_at = time.monotonic()
 

@@ -32,9 +32,9 @@ class Scoring(HookBase):
         return sorted({int(end) for end in np.ceil(ends)})
 
     def _frozen_ap50(self, stream: Stream) -> float | None:
-        trainer, log = self.trainer, StreamLog()
+        trainer, log, tracking = self.trainer, StreamLog(), self.trainer.new_tracking()
         for batch, inputs in zip(stream.batches, trainer.read(stream, stream.batches), strict=True):
-            trainer.detect_batch(trainer.detector.predict, batch, inputs, log)
+            trainer.detect_batch(trainer.detector.predict, batch, inputs, log, tracking)
         ids = image_ids(stream.dataset, list(log.detections), log.detections)
         return evaluator_of(stream.dataset, log.detections, None).ap50_of([ids])[0]
 

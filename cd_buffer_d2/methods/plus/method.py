@@ -1,4 +1,4 @@
-"""Ties the tracker and the corrections to the detector."""
+"""Ties the gate and the corrections to the detector."""
 
 import logging
 from functools import partial
@@ -21,9 +21,9 @@ from .channels import ChannelCorrection
 from .clear_frames import ClearFrames
 from .evidence import Evidence
 from .frames import signature_and_structure
+from .gate import Gate
 from .light import LightCorrection
 from .spectrum import SpectrumCorrection
-from .tracker import WeatherTracker
 
 KEYS = method_keys("PLUS")
 # The four corrections. TTA.STAGES limits the last; the stem always takes part.
@@ -40,9 +40,8 @@ KEYS.WINDOW = 128
 
 logger = logging.getLogger(__name__)
 
-# Corrections start at a shift of 1 and stop below this, so that borderline weather does not flicker.
-RELEASE_SHIFT = 0.85
 # With each SETTLING_FRAMES learnt, one more new frame passes between updates, up to MAX_WAIT.
+# Raising the wait saves time, and follows a drift more slowly.
 SETTLING_FRAMES, MAX_WAIT = 16, 4
 
 
@@ -65,7 +64,7 @@ class CDBufferPlus(Method):
         clear = self.source.get(ClearFrames.name, {})
         if not clear:
             self._check_stored_statistics()
-        self.tracker = WeatherTracker(clear, options.WINDOW)
+        self.tracker = Gate(clear, options.WINDOW)  # stored states know it by this name
         self.gated = options.GATE and bool(clear)
         self.on_frames = nn.ModuleList()
         if clear and (options.TONE or options.REGIONS):
@@ -122,12 +121,12 @@ class CDBufferPlus(Method):
         return [frame.clamp(0, 255) for frame in frames]
 
     def _track(self, frames: list[Tensor]) -> tuple[list[bool], int]:
-        """Tell the tracker. Returns which own frames to learn from, and how many all processes have."""
+        """Tell the gate. Returns which own frames to learn from, and how many all processes have."""
         summaries = [torch.cat(signature_and_structure(frame)) for frame in frames]
         shares = comm.all_gather(torch.stack(summaries).cpu() if frames else torch.empty(0))
         useful, changed = self.tracker.observe(torch.cat(shares))
         known = 0 if changed else self.scalars["frames"]
-        if self.gated and self.tracker.shift < (RELEASE_SHIFT if known else 1):
+        if self.gated and not self.tracker.is_open(bool(known)):
             known, useful = 0, [False] * len(useful)
         # Settled statistics need not take in every frame, and for a single one that costs half a pass.
         waiting = self.scalars["waiting"] + sum(useful)

@@ -8,10 +8,10 @@ from ...statistics.probes import SourceStatistics
 from ..look import Look
 
 
-class Candidate(Method):
-    """It changes no weight, so all candidates share the model's."""
+class Correction(Method):
+    """It changes no weight, so all corrections share the model's."""
 
-    # A mild one is used unless it proves harmful. The others must prove a gain.
+    # On photographs a mild one is used unless it proves harmful. Otherwise each must prove a gain.
     mild: ClassVar[bool] = False
 
     @classmethod

@@ -1,4 +1,4 @@
-"""Follows the weather from frame to frame: which frames are news, when it changed, and whether it is bad."""
+"""Compares a stream with clear images, and so decides whether there is any weather to correct."""
 
 import math
 from collections.abc import Mapping
@@ -18,9 +18,11 @@ CHANGE_LIMIT = 3.0
 SURPRISE_RATES = (0.25, 0.05)  # one for sudden changes, one for slight ones
 # Without clear frames, every number of the signature is taken to vary by this much.
 ASSUMED_SPREAD = 0.25
+# It opens at a shift of 1 and closes below this. Raising it ends corrections sooner, and lets them flicker.
+RELEASE_SHIFT = 0.85
 
 
-class WeatherTracker(nn.Module):
+class Gate(nn.Module):
     mean: Tensor
     count: Tensor
     surprise: Tensor
@@ -42,7 +44,7 @@ class WeatherTracker(nn.Module):
         for name, shape in shapes.items():
             self.register_buffer(name, torch.zeros(shape, dtype=torch.float64))
 
-    def _apply(self, *args: Any, **kwargs: Any) -> "WeatherTracker":
+    def _apply(self, *args: Any, **kwargs: Any) -> "Gate":
         return self  # it branches on every frame, so it stays on the host whatever the model's device
 
     @property
@@ -50,6 +52,9 @@ class WeatherTracker(nn.Module):
         """The distance from clear weather, where 1 is the most that chance explains."""
         limit = torch.sqrt(SINGLE_FRAME_LIMIT**2 / self.count.clamp(min=1) + OTHER_ROAD_LIMIT**2)
         return self.mean.norm() / limit
+
+    def is_open(self, was_open: bool) -> bool:
+        return bool(self.shift >= (RELEASE_SHIFT if was_open else 1))
 
     def observe(self, summaries: Tensor) -> tuple[list[bool], bool]:
         """Take in frames in order, each a row of signature and structure.
