@@ -73,11 +73,9 @@ class CDBufferPlus(Method):
             self.on_frames.append(SpectrumCorrection(clear, self.model.like))
         blocks = self.layout.blocks_in(self.cfg.TTA.STAGES) if self.layout.norms else []
         stages = {0, *(block.stage for block in blocks)}
-        sites = [site for site in self.layout.norms if site.stage in stages and options.CHANNELS]
+        self.sites = sites = [site for site in self.layout.norms if site.stage in stages and options.CHANNELS]
         self.on_channels = nn.ModuleList(ChannelCorrection(site, clear) for site in sites)
         self.hooks.append(self.model.on_frames(self._correct_frames))
-        for site, correction in zip(sites, self.on_channels, strict=True):
-            self.hooks.append(site.on_input(partial(self._correct_channels, site, correction)))
 
         # The distinct frames behind the corrections (0 in clear weather), and those passed over since.
         self.scalars = {"frames": 0, "waiting": 0}
@@ -111,6 +109,7 @@ class CDBufferPlus(Method):
             frames = [(frame - mean).div_(std).mul_(std).add_(mean) for frame in frames]
         is_news, news = self._track(frames) if self.adapting else ([False] * len(frames), 0)
         self.evidence = Evidence(self.scalars["frames"], news, self.options.CAUTION)
+        self._correct_channels()
         if not (self.evidence.count and self.on_frames):
             return None
         correction: Any
@@ -143,7 +142,16 @@ class CDBufferPlus(Method):
         self.news = ImageSizes(sizes[own], sizes)
         return useful[own], sum(useful)
 
-    def _correct_channels(self, site: NormSite, correction: Any, x: Tensor) -> None:
-        if self.evidence.news:
-            correction.learn(x.detach(), self.news.at(site.stride), self.evidence)
-        site.norm.recalibration = (correction.gain, correction.offset) if self.evidence.count else None
+    def _correct_channels(self) -> None:
+        """Only a pass that learns has hooks in the network, so that the others can run in the runtime."""
+        while len(self.hooks) > 1:
+            self.hooks.pop().remove()
+        correction: Any
+        for site, correction in zip(self.sites, self.on_channels, strict=True):
+            site.norm.recalibration = (correction.gain, correction.offset) if self.evidence.count else None
+            if self.evidence.news:
+                self.hooks.append(site.on_input(partial(self._learn_channels, site, correction)))
+
+    def _learn_channels(self, site: NormSite, correction: Any, x: Tensor) -> None:
+        correction.learn(x.detach(), self.news.at(site.stride), self.evidence)
+        site.norm.recalibration = (correction.gain, correction.offset)
