@@ -79,11 +79,15 @@ def find(root: Path, patterns: Iterable[str]) -> Path | None:
     return next((match for pattern in patterns for match in find_all(root, [pattern])), None)
 
 
-def require(root: Path, patterns: Iterable[str], what: str, tree: str) -> Path:
-    """The first match, or an error that shows the expected `tree`."""
-    if (path := find(root, patterns)) is None:
+def require(root: Path, patterns: Iterable[str], what: str, tree: str, holding: str | None = None) -> Path:
+    """The first match, or an error that shows the expected `tree`.
+
+    A dataset's archives unpack to folders of one name, so a match `holding` that pattern is preferred.
+    """
+    matches = find_all(root, patterns)
+    if not matches:
         raise missing_dataset(root, what, tree)
-    return path
+    return next((path for path in matches if holding and find(path, [holding])), matches[0])
 
 
 def missing_dataset(root: Path, what: str, tree: str) -> UserError:

@@ -65,6 +65,29 @@ def test_other_usual_ways_of_unpacking(official, name, moves):
     assert (objects_in(dataset), dataset.problems) == (expected, ())
 
 
+@pytest.mark.parametrize(
+    ("name", "folder", "extra", "file"),
+    [
+        ("cityscapes_boxes_val", "cityscapes/leftImg8bit", "trainextra", "train_extra/ulm/a_leftImg8bit.png"),
+        ("cityscapes_boxes_train", "cityscapes/leftImg8bit", "demoVideo", "demoVideo/ulm/a_leftImg8bit.png"),
+        (
+            "foggy_cityscapes_0.02",
+            "cityscapes/leftImg8bit_foggy",
+            "trainextra",
+            "train_extra/ulm/a_leftImg8bit_foggy_beta_0.02.png",
+        ),
+        ("acdc_fog", "acdc/rgb_anon", "ref", "fog/val_ref/GOPR0476/a_rgb_ref_anon.png"),
+    ],
+)
+def test_another_archive_of_the_dataset_may_lie_beside_the_right_one(official, name, folder, extra, file):
+    expected, images = objects_in(load_dataset(name)), official / folder
+    write(official / f"{folder}_{extra}" / images.name / file, picture((128, 64)))
+    (official / f"{folder}_trainvaltest").mkdir()
+    images.rename(official / f"{folder}_trainvaltest" / images.name)
+    dataset = load_dataset(name)
+    assert (objects_in(dataset), dataset.problems) == (expected, ())
+
+
 def test_kitti_dont_care_is_a_crowd_region_for_each_class(official):
     dataset = load_dataset("kitti_val")
     assert [record["image_id"] for record in dataset.records] == [1, 2]

@@ -242,6 +242,47 @@ def test_coco_names_from_another_machine(tmp_path):
     assert load_dataset(path).records[0]["file_name"] == str(tmp_path / "images/a.png")
 
 
+def coco_in_cities(root, written, stored):
+    """The label file, which names each image as `written`, and the images, which lie at `stored`."""
+    path, cities = trees.write_coco(root), {"a": "aachen", "b": "bonn", "c": "bonn"}
+    content, images = json.loads(path.read_text()), []
+    for entry, (stem, city) in zip(content["images"], cities.items(), strict=True):
+        entry["file_name"] = written.format(city=city, stem=stem)
+        picture = root / f"images/{stem}.png"
+        images.append(str(write(root / stored.format(city=city, stem=stem), picture.read_bytes())))
+        picture.unlink()
+    return write(path, content), images
+
+
+@pytest.mark.parametrize(
+    ("written", "stored", "folder"),
+    [
+        ("/home/x/set/val/{city}/{stem}.png", "images/{city}/{stem}.png", None),
+        ("/home/x/leftImg8bit/val/{city}/{stem}.png", "leftImg8bit/val/{city}/{stem}.png", None),
+        ("D:\\set\\{city}\\{stem}.png", "images/val/{city}/{stem}.png", None),
+        ("/home/x/{stem}/frame.png", "images/{stem}/frame.png", None),
+        ("/mnt/{city}/clips/{stem}/frame.png", "far/{stem}/frame.png", "far"),
+        ("/home/x/{stem}.png", "images/{city}/{stem}.png", None),
+        ("{stem}.png", "far/val/{city}/{stem}.png", "far"),
+    ],
+)
+def test_coco_images_in_subfolders_under_another_machines_names(tmp_path, written, stored, folder):
+    path, images = coco_in_cities(tmp_path, written, stored)
+    dataset = load_dataset(f"{path}+images={tmp_path / folder}" if folder else path)
+    assert [record["file_name"] for record in dataset.records] == images
+    assert (objects_in(dataset), dataset.problems) == (EXPECTED, ())
+
+
+def test_namesakes_in_subfolders_are_not_guessed_at(tmp_path):
+    path, _ = coco_in_cities(tmp_path, "{stem}.png", "images/train/{city}/{stem}.png")
+    with pytest.raises(UserError, match="Cannot find the images"):  # the labels are those of val
+        load_dataset(path)
+    for weather in ("clear", "fog"):
+        trees.write_images(tmp_path / "images" / weather)
+    with pytest.raises(UserError, match=r"Both .*clear/a.png and .*fog/a.png.*\+images=DIR"):
+        load_dataset(path)
+
+
 def test_a_folder_with_two_json_files_needs_a_choice(tmp_path):
     write(trees.write_coco(tmp_path).with_name("instances_trainval.json"), {})
     with pytest.raises(UserError, match="which JSON file"):

@@ -27,7 +27,8 @@ def read(condition: str, *, split: str = "val", images: Path | None = None) -> D
     names = (f"{condition}/instancesonly_{condition}_{ending}.json", f"instancesonly_{ending}.json")
     patterns = [f"{parent}/gt_detection/{name}" for name in names for parent in _PARENTS]
     path = require(root, patterns, f"ACDC labels for {condition} {split}", _TREE)
-    images = images or require(root, [f"{parent}/rgb_anon" for parent in _PARENTS], "ACDC images", _TREE)
+    folders = [f"{parent}/rgb_anon" for parent in _PARENTS]
+    images = images or require(root, folders, "ACDC images", _TREE, holding=f"{condition}/{split}/*")
     # Always filtered, as the published file for rain's train split holds all four conditions.
     return coco.read(path, read_json(path), images, prefix=f"{condition}/")
 

@@ -30,6 +30,7 @@ CATEGORIES: Mapping[Id, str] = {
 }
 FOG_DENSITIES = ("0.005", "0.01", "0.02")
 LABEL_FOLDERS = ("gtFine", "*/gtFine")
+_CLEAR_FOLDERS = ("leftImg8bit", "*/leftImg8bit")
 _FOGGY_FOLDERS = (
     "*cityscapes*/leftImg8bit_foggy",
     "*cityscapes*/*/leftImg8bit_foggy",
@@ -50,7 +51,7 @@ logger = logging.getLogger(__name__)
 
 
 def read(root: Path, *, split: str = "val", images: Path | None = None) -> Dataset:
-    images = images or require(root, ["leftImg8bit", "*/leftImg8bit"], "Cityscapes images", _TREE)
+    images = images or require(root, _CLEAR_FOLDERS, "Cityscapes images", _TREE, holding=f"{split}/*")
     return _read(root, split, images, "_leftImg8bit.png")
 
 
@@ -60,8 +61,9 @@ def read_clear(*, split: str, images: Path | None = None) -> Dataset:
 
 def read_foggy(density: str, *, split: str = "val", images: Path | None = None) -> Dataset:
     """One folder holds all three densities, told apart by the end of the file name."""
-    images = images or require(datasets_root(), _FOGGY_FOLDERS, "Foggy Cityscapes images", _TREE)
-    return _read(_official_root(), split, images, f"_leftImg8bit_foggy_beta_{density}.png")
+    suffix, what = f"_leftImg8bit_foggy_beta_{density}.png", "Foggy Cityscapes images"
+    images = images or require(datasets_root(), _FOGGY_FOLDERS, what, _TREE, holding=f"{split}/*/*{suffix}")
+    return _read(_official_root(), split, images, suffix)
 
 
 def _official_root() -> Path:
@@ -71,7 +73,7 @@ def _official_root() -> Path:
 def _read(root: Path, split: str, images: Path, image_suffix: str) -> Dataset:
     if split not in ("train", "val"):  # the test labels are withheld
         raise unknown_name("Cityscapes split", split, ("train", "val"))
-    labels = require(root, LABEL_FOLDERS, "Cityscapes labels", _TREE) / split
+    labels = require(root, LABEL_FOLDERS, "Cityscapes labels", _TREE, holding=f"{split}/*") / split
     masks = _files_ending(labels, _MASK_SUFFIX)
     if not masks:
         raise missing_dataset(labels, "instance masks", _TREE)

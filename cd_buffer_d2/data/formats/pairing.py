@@ -10,9 +10,10 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from ...errors import UserError
-from ..folders import files_by_stem
+from ..folders import files_by_stem, walk_files
 from ..images import IMAGE_SUFFIXES
 from ..parsing import read_lines
+from .splits import is_split_name, split_key
 
 _NAMES_PROBED = 20
 _IMAGE_FOLDERS = ("", "images", "img", "imgs", "data", "JPEGImages", "images/100k", "rgb_anon")
@@ -29,23 +30,61 @@ def locate_images(label_file: Path, names: Sequence[str], folder: Path | None) -
         folders = [candidate for candidate in _neighbours(label_file) if os.path.isdir(candidate)]
     else:
         folders = [folder]
-    # Exporters often write paths of their own machine, so the last part is tried alone too.
-    bare_names = [name.rpartition("/")[2] for name in names]
-    spellings = [names, bare_names] if len(set(bare_names)) == len(set(names)) else [names]
-    if folder is not None and any(map(os.path.isabs, names)):
-        spellings = spellings[1:]  # an absolute name would bypass the folder that was asked for
-
     finder = Finder()
     step = max(len(names) // _NAMES_PROBED, 1)
-    for spelling in spellings:
-        held = {candidate: finder.identities(candidate, spelling[::step]) for candidate in folders}
-        if any(held.values()):
+    for spellings in _spellings(names):
+        # An absolute name would bypass the folder that was asked for.
+        usable = (each for each in spellings if folder is None or not any(map(os.path.isabs, each)))
+        trials = [
+            (spelling, {candidate: finder.identities(candidate, spelling[::step]) for candidate in folders})
+            for spelling in usable
+            if len(set(spelling)) == len(set(names))
+        ]
+        if trials := [(spelling, held) for spelling, held in trials if any(held.values())]:
+            spelling, held = max(trials, key=lambda trial: max(map(len, trial[1].values())))
             return finder.paths(_choose_folder(label_file, held), spelling)
+    for candidate in folders:
+        if (folder or candidate not in label_file.parents) and (
+            found := _nested(label_file, names, candidate)
+        ):
+            return found
     searched = folder or "its folder or the neighbouring ones"
     raise UserError(
         f"Cannot find the images of {label_file}, such as '{names[0]}', in {searched}. "
         "Unpack them if they are in an archive, and name their folder with +images=DIR."
     )
+
+
+def _spellings(names: Sequence[str]) -> Iterator[list[Sequence[str]]]:
+    """Exporters often write paths of their own machine. These are the ways to shorten them, best first."""
+    yield [names]
+    yield [[name.rpartition("/")[2] for name in names]]
+    paths = [name.split("/") for name in names]
+    depth = min(map(len, paths))
+    # The images may lie at several depths below one root, or at one depth below several roots.
+    starts = [*range(1, depth), *range(1 - depth, -1)]
+    yield [["/".join(parts[start:]) for parts in paths] for start in starts]
+
+
+def _nested(label_file: Path, names: Sequence[str], folder: Path) -> list[Path]:
+    """Images that were sorted into subfolders, such as cities, which the labels do not mention."""
+    own_splits = {split_key(word) for word in _words(label_file) if is_split_name(word)}
+    by_name = defaultdict(list)
+    for path in walk_files(folder, IMAGE_SUFFIXES):
+        splits = {split_key(part) for part in path.relative_to(folder).parts[:-1] if is_split_name(part)}
+        if not own_splits or splits <= own_splits:  # each split may number its images from 0
+            by_name[path.name].append(path)
+    bare_names = [name.rpartition("/")[2] for name in names]
+    found = {name: by_name[name] for name in bare_names if name in by_name}
+    if 2 * len(found) <= len(set(names)) or len(set(bare_names)) < len(set(names)):
+        return []
+    for first, *others in found.values():
+        if others:
+            raise UserError(
+                f"Both {first} and {others[0]} have a name in {label_file}. "
+                "Name the right folder with +images=DIR."
+            )
+    return [found[name][0] if name in found else folder / name for name in bare_names]
 
 
 def _choose_folder(label_file: Path, held: Mapping[Path, frozenset[_Identity]]) -> Path:
@@ -115,12 +154,15 @@ def _without_ending(name: str) -> str:
 
 def _neighbours(label_file: Path) -> Iterator[Path]:
     """Nearest first. Words of the file's name, as val2017 in instances_val2017, may name a subfolder."""
-    words = re.split(r"[_\-. ]", label_file.stem)
-    subfolders = dict.fromkeys(["", label_file.stem, *reversed(words), label_file.parent.name])
+    subfolders = dict.fromkeys(["", label_file.stem, *reversed(_words(label_file)), label_file.parent.name])
     for parent in label_file.parents[:3]:
         for images in _IMAGE_FOLDERS:
             for subfolder in subfolders:
                 yield parent / images / subfolder
+
+
+def _words(label_file: Path) -> list[str]:
+    return re.split(r"[_\-. ]", label_file.stem)
 
 
 def images_by_stem(folder: Path, nested: bool = True) -> dict[str, Path]:
