@@ -26,6 +26,7 @@ setup(
         "av>=17.1",
         "filelock",
         "fvcore",
+        "huggingface_hub>=0.25",
         "Jinja2",
         "matplotlib",
         "noto-cjk-sans-otc==0.0.1",  # a font for labels in Chinese, Japanese and Korean

@@ -48,8 +48,9 @@ def is_coco_table(record: logging.LogRecord) -> bool:
 
 
 def is_ours_or_a_report(record: logging.LogRecord) -> bool:
-    """Also Detectron2's training progress and its evaluator's tables."""
-    return is_ours(record) or is_coco_table(record) or record.name == "detectron2.utils.events"
+    """Also Detectron2's training progress, its solver's warnings and its evaluator's tables."""
+    reporting = record.name.startswith(("detectron2.utils.events", "detectron2.solver"))
+    return is_ours(record) or is_coco_table(record) or reporting
 
 
 def start_logging(

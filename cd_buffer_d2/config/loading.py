@@ -15,7 +15,7 @@ from detectron2.config import CfgNode, get_cfg
 
 from ..errors import UserError, unknown_name
 from .keys import add_cd_buffer_config
-from .lazy import merge_lazy
+from .lazy import check_applies, merge_lazy
 from .limits import note_limit
 from .plugins import names_in
 
@@ -160,6 +160,12 @@ def _zoo_weights(path: Path) -> str:
 
 
 def apply_overrides(cfg: CfgNode, overrides: Sequence[Any]) -> None:
+    for word in overrides[::2]:
+        if "=" in str(word):  # as Detectron2's lazyconfig_train_net.py takes them
+            raise UserError(
+                f"Overrides come as KEY VALUE pairs, such as MODEL.WEIGHTS model.pth, but got: {word}. "
+                "A lazy config's own entries are changed in its file."
+            )
     if len(overrides) % 2:
         given = " ".join(map(str, overrides))
         raise UserError(f"Overrides come as KEY VALUE pairs after the flags, but got: {given}")
@@ -169,6 +175,7 @@ def apply_overrides(cfg: CfgNode, overrides: Sequence[Any]) -> None:
             known[key] = cfg.TTA.OPTIONS[key.removeprefix(OPTIONS_PREFIX)] = None
         if key not in known:
             raise unknown_name("config key", key, known)
+        check_applies(cfg, key)
         try:
             cfg.merge_from_list([key, _spelled_for(known[key], value)])
         except ValueError as error:

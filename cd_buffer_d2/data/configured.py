@@ -123,10 +123,10 @@ def batch_loader(cfg: CfgNode, dataset: Dataset, batches: list[list[int]], seed:
         num_workers=min(cfg.DATALOADER.NUM_WORKERS, 1) if on_cpu else cfg.DATALOADER.NUM_WORKERS,
         collate_fn=trivial_batch_collator,
         pin_memory=cfg.MODEL.DEVICE.startswith("cuda"),
-        worker_init_fn=_leave_interrupts_to_the_parent,
+        worker_init_fn=leave_interrupts_to_the_parent,
     )
 
 
-def _leave_interrupts_to_the_parent(_: int) -> None:
+def leave_interrupts_to_the_parent(_: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)  # not the handler that a fork inherits

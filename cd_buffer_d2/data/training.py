@@ -1,6 +1,5 @@
 """Turns records into training samples, with boxes."""
 
-import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,11 +8,9 @@ from detectron2.data import detection_utils
 from detectron2.data import transforms as T
 from detectron2.structures import BoxMode
 
-from . import UnreadableImage, read_frame
+from . import read_frame
 from .dataset import objects_of
 from .stream import to_model_format, to_tensor
-
-logger = logging.getLogger(__name__)
 
 # A box of which a crop leaves less than this share is not a fair example of its class.
 MIN_VISIBLE = 0.3
@@ -54,12 +51,8 @@ class TrainingMapper:
         self.keep_frames = keep_frames
         self._frames: dict[tuple[Any, ...], np.ndarray] = {}
 
-    def __call__(self, record: dict[str, Any]) -> dict[str, Any] | None:
-        try:
-            frame = self._read(record)
-        except UnreadableImage as error:
-            logger.warning("Left out of training: %s", error)
-            return None  # Detectron2 then draws another
+    def __call__(self, record: dict[str, Any]) -> dict[str, Any]:
+        frame = self._read(record)
         objects = objects_of(record)
         boxes = np.array([annotation["bbox"] for annotation in objects], np.float32).reshape(-1, 4)
         sample = T.AugInput(frame, boxes=boxes)

@@ -10,7 +10,7 @@ from detectron2.config import CfgNode, instantiate
 from detectron2.modeling import GeneralizedRCNN, build_model
 from torch import nn
 
-from ..config.lazy import read_lazy
+from ..config.lazy import lazy_model
 from ..config.loading import check_choice, check_range, implied_plugins, seed_of
 from ..config.model import class_count, is_module
 from ..config.plugins import import_plugin
@@ -62,7 +62,7 @@ def prepared(cfg: CfgNode, model: Detector) -> Detector:
         network = model.module if isinstance(model, WrappedDetector) else model
         if not isinstance(network, nn.Module):
             raise UserError("MODEL.WEIGHTS needs a torch.nn.Module to load into. Leave it out.")
-        StrictCheckpointer(network).load(weights, checkpointables=[])
+        StrictCheckpointer(network).load_for(cfg, weights)
     model.expect_classes(class_count(cfg) or len(cfg.MODEL.CLASS_NAMES))
     model.to(cfg.MODEL.DEVICE).eval().requires_grad_(False)
     select_as_configured(cfg, model)
@@ -80,7 +80,7 @@ def seeded(cfg: CfgNode) -> Iterator[None]:
 
 
 def _instantiate_lazy(cfg: CfgNode) -> nn.Module:
-    description = read_lazy(cfg.MODEL.LAZY_CONFIG).model
+    description = lazy_model(cfg)
     if description._target_ is GeneralizedRCNN:
         description._target_, description.input_format = CDBufferMeta, cfg.INPUT.FORMAT
     return instantiate(description)

@@ -11,6 +11,7 @@ from detectron2.config import CfgNode
 from ..config.loading import apply_overrides, default_config, load_plugins
 from ..errors import UserError
 from .building import RANDOM_WEIGHTS, build_detector, seeded
+from .checkpoints.hub import is_hub_name, weights_file
 from .families import ModuleDetector
 from .families.registry import file_of
 
@@ -75,13 +76,13 @@ def _built_digest(spec: str, _source_digest: str) -> str:
 def _weights_identity(weights: str) -> str:
     if "://" in weights or weights == RANDOM_WEIGHTS:
         return weights
-    path = Path(weights.partition("?")[0])
-    if not path.is_file():
+    name = weights.partition("?")[0]
+    if not (name and Path(name).exists()) and not is_hub_name(name):
         raise UserError(
             f"MODEL.WEIGHTS: there is no file '{weights}'. Train the source detector with "
             "`cd-buffer train`, or add --set MODEL.WEIGHTS FILE."
         )
-    return file_digest(path)
+    return file_digest(weights_file(name))
 
 
 @cache

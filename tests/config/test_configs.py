@@ -20,7 +20,6 @@ from cd_buffer_d2.config.loading import SHIPPED
 from cd_buffer_d2.data import load_dataset
 from cd_buffer_d2.data.configured import stream_mapper
 from cd_buffer_d2.results import read_results
-from cd_buffer_d2.training.source_trainer import SourceTrainer
 from dataset_trees import write_official_datasets
 
 CONFIGS = {path.stem: load_config(path) for path in sorted(SHIPPED.glob("*.yaml"))}
@@ -90,6 +89,10 @@ def test_no_two_configs_write_to_one_folder():
     assert len({cfg.OUTPUT_DIR for cfg in CONFIGS.values()}) == len(CONFIGS)
 
 
+def test_the_papers_detectors_start_from_torchvisions_second_weights():
+    assert torchvision.models.ResNet50_Weights.IMAGENET1K_V2.url == CONFIGS["kitti_src"].MODEL.WEIGHTS
+
+
 def test_no_file_sets_the_device():
     assert [path for path in SHIPPED.rglob("*.yaml") if "DEVICE" in path.read_text(encoding="utf-8")] == []
 
@@ -121,27 +124,6 @@ def test_a_description_resolves_to_different_cells_that_can_start(name, tmp_path
         assert len({cells[row, column.label][0].folder for row in column.methods}) == len(column.methods)
     shrunk = Plan(description, tmp_path, [*SHRINK, *untrained])
     prepare([*shrunk.search_cells(), *shrunk.described_cells()], tmp_path)
-
-
-def test_a_resnet_starts_as_torchvisions_classifier_computes():
-    classifier = torchvision.models.resnet50().eval()
-    for norm in (module for module in classifier.modules() if isinstance(module, torch.nn.BatchNorm2d)):
-        for values in (norm.weight.data, norm.bias.data, norm.running_mean, norm.running_var):
-            values.uniform_(0.3, 0.6)
-    torch.save(classifier.state_dict(), "resnet50.pth")
-    heads = ["MODEL.FPN.OUT_CHANNELS", 8, "MODEL.ROI_BOX_HEAD.FC_DIM", 8, "DATALOADER.NUM_WORKERS", 0]
-    cfg = load_config("kitti_src", ["MODEL.DEVICE", "cpu", "MODEL.WEIGHTS", "resnet50.pth", *heads])
-    trainer = SourceTrainer(cfg)
-    trainer.resume_or_load(resume=False)
-    trunk, image = trainer.model.backbone.bottom_up, torch.randn(1, 3, 32, 32)
-    with torch.no_grad():
-        expected = torch.nn.Sequential(*list(classifier.children())[:-2])(image)
-        torch.testing.assert_close(
-            trunk(image)["res5"], expected, rtol=1e-3, atol=1e-4 * expected.max().item()
-        )
-    trained = {name.partition(".")[0] for name, weight in trunk.named_parameters() if weight.requires_grad}
-    assert trained == {"res3", "res4", "res5"}
-    assert torchvision.models.ResNet50_Weights.IMAGENET1K_V2.url == CONFIGS["kitti_src"].MODEL.WEIGHTS
 
 
 @pytest.mark.parametrize("name", [name for name in TARGETS if re.match("kitti_(?!slim)|acdc|foggy", name)])

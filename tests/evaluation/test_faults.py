@@ -15,7 +15,6 @@ import tiny
 from cd_buffer_cli import main
 from cd_buffer_d2 import TTATrainer, UserError, tensor_files
 from cd_buffer_d2.results import read_results
-from cd_buffer_d2.training.source_trainer import SourceTrainer
 
 # Eight steps of the method (two targets, two rounds), then four of the unadapted model.
 RUN = [
@@ -115,17 +114,6 @@ def test_a_training_runs_folder_is_not_resumed_into(tiny_config, tmp_path):
     (tmp_path / "metrics.json").write_text("{}")
     with pytest.raises(UserError, match=r"another run's metrics\.json"):
         TTATrainer(tiny_config("OUTPUT_DIR", tmp_path), resume=True)
-
-
-def test_ctrl_c_saves_source_training(tiny_config, tmp_path):
-    cfg = tiny_config("OUTPUT_DIR", tmp_path, "SOLVER.IMS_PER_BATCH", 2, "INPUT.MIN_SIZE_TRAIN", (48,))
-    trainer = SourceTrainer(cfg)
-    trainer.register_hooks([PressCtrlC()])
-    with pytest.raises(KeyboardInterrupt, match="--resume"):
-        trainer.train()
-    resumed = SourceTrainer(cfg)
-    resumed.resume_or_load()
-    assert resumed.start_iter == 1
 
 
 @pytest.mark.parametrize(

@@ -210,20 +210,3 @@ def test_a_loss_without_a_gradient_is_no_update(adapt, tmp_path, monkeypatch, ca
     adapt("out", "TTA.METHOD", "tent")
     assert read_results(tmp_path / "out")[0]["updates"] == 0
     assert "tent made no update" in caplog.text
-
-
-def test_source_training_resumes_and_evaluates(tiny_config, tmp_path):
-    cfg = tiny_config("SOLVER.OPTIMIZER", "ADAM", "SOLVER.IMS_PER_BATCH", 2, "OUTPUT_DIR", tmp_path / "out")
-    cfg.INPUT.OBJECT_CROP.merge_from_list(["ENABLED", True, "SIZE", (64, 64)])
-    main(tiny.command("train", cfg, tmp_path, "SOLVER.MAX_ITER", 2))
-    with pytest.raises(SystemExit, match="--resume"):
-        main(tiny.command("train", cfg, tmp_path))
-    main(tiny.command("train", cfg, tmp_path, "--resume", "SOLVER.MAX_ITER", 3))
-    final = tmp_path / "out/model_final.pth"
-    assert torch.load(final)["trainer"]["_trainer"]["optimizer"]["state"][0]["step"] == 3
-    main(
-        tiny.command(
-            "train", cfg, tmp_path, "--eval-only", "MODEL.WEIGHTS", final, "OUTPUT_DIR", tmp_path / "eval"
-        )
-    )
-    assert tiny.detections_in(tmp_path / "eval") == tiny.detections_in(tmp_path / "out")

@@ -103,7 +103,7 @@ def with_model_entry(content: Any, wanted: Collection[str], path: str) -> dict[s
         listed = ", ".join(repr(prefix) for prefix in best)
         raise UserError(f"{path} holds several models, under {listed}. Choose one. {_SAVE_ALONE}")
     # With no name in common, Detectron2's matching heuristics may still find the weights.
-    prefix = best[0] if best else "model." * ("model" in content)
+    prefix = best[0] if best else "model." * any(name.startswith("model.") for name in tensors)
     state: Any = OrderedDict(
         (name.removeprefix(prefix), value) for name, value in tensors.items() if name.startswith(prefix)
     )

@@ -1,19 +1,27 @@
 """Detector checkpoints: loaded strictly and saved atomically."""
 
+import logging
 import os
 import pickle
-from pathlib import Path
 from typing import Any
 
 import torch
 from detectron2.checkpoint import DetectionCheckpointer
+from detectron2.config import CfgNode
 from safetensors import SafetensorError
 
-from ...errors import UserError
+from ...config.loading import decisive_settings
+from ...errors import UserError, unknown_name
 from ...files import atomic_path, write_text
 from ..detector import COUNTER
 from .files import check_plain_pickle, read_checkpoint, with_model_entry
+from .hub import weights_file
 
+logger = logging.getLogger(__name__)
+
+_MATCH_NAMES = "matching_heuristics=True"
+# What weights take for granted, and no tensor's shape shows.
+_CONVENTIONS = ("INPUT.FORMAT", "MODEL.PIXEL_MEAN", "MODEL.PIXEL_STD", "MODEL.RESNETS.STRIDE_IN_1X1")
 _UNREADABLE = (
     SafetensorError,
     RuntimeError,
@@ -29,20 +37,36 @@ _UNREADABLE = (
 class StrictCheckpointer(DetectionCheckpointer):
     """Refuses what Detectron2 only warns about: missing, surplus and misshapen tensors."""
 
+    # What may follow a question mark in MODEL.WEIGHTS.
+    options: tuple[str, ...] = ("matching_heuristics=False", _MATCH_NAMES)
+
     def load(self, path: str, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        if "://" not in path and not Path(path.partition("?")[0]).is_file():
-            raise UserError(
-                f"MODEL.WEIGHTS: there is no file '{path}'. Give the detector's checkpoint, "
-                "or train one with `cd-buffer train`."
-            )
+        name, _, query = path.partition("?")
+        for option in filter(None, query.split("&")):
+            if option not in self.options:
+                raise unknown_name("option of MODEL.WEIGHTS", option, self.options)
         self._path = path
+        file = name if "://" in name else str(weights_file(name))
         try:
-            return super().load(path, *args, **kwargs)
+            return super().load(f"{file}?{_MATCH_NAMES}" if _MATCH_NAMES in query else file, *args, **kwargs)
         except _UNREADABLE as error:
             cause = str(error).strip().partition("\n")[0] or type(error).__name__
             raise UserError(
                 f"Cannot read the checkpoint {path} ({cause}). Copy or download it again."
             ) from error
+
+    def load_for(self, cfg: CfgNode, path: str) -> None:
+        """Load the weights alone. The checkpoints of `cd-buffer train` tell what they were trained with."""
+        trainer = self.load(path, checkpointables=[]).get("trainer")
+        trained = trainer.get("settings", {}) if isinstance(trainer, dict) else {}
+        present = decisive_settings(cfg)
+        keys = [key for key in _CONVENTIONS if trained.get(key, present[key]) != present[key]]
+        if keys and not cfg.MODEL.LAZY_CONFIG:
+            logger.warning(
+                "%s was trained with %s. Under this config's values its detections may be nonsense.",
+                path,
+                " ".join(as_override(key, trained[key]) for key in keys),
+            )
 
     def _load_file(self, filename: str) -> dict[str, Any]:
         if filename.endswith(".pkl"):
@@ -74,11 +98,11 @@ class StrictCheckpointer(DetectionCheckpointer):
         ]
         if found:
             other_classes = any("cls_score" in key for key in misshapen)
-            mend = "MODEL.ROI_HEADS.NUM_CLASSES" if other_classes else "config"
-            raise UserError(
-                f"{self._path} does not fit the model. Tensors: {'; '.join(found)}. "
-                f"Use the {mend} that it was trained with."
-            )
+            setting = "MODEL.ROI_HEADS.NUM_CLASSES" if other_classes else "config"
+            mend = f"Use the {setting} that it was trained with."
+            if {name for name, _ in self.model.named_parameters()} <= set(report.missing_keys):
+                mend += " If it is only a backbone, first train a detector from it with `cd-buffer train`."
+            raise UserError(f"{self._path} does not fit the model. Tensors: {'; '.join(found)}. {mend}")
 
     def save(self, name: str, **extra: Any) -> None:
         if not self.save_to_disk:
@@ -92,19 +116,6 @@ class StrictCheckpointer(DetectionCheckpointer):
         write_text(os.path.join(self.save_dir, "last_checkpoint"), f"{name}.pth")
 
 
-class BackboneCheckpointer(StrictCheckpointer):
-    """For the start of training: weights such as ImageNet's may lack the heads, but must fill the trunk."""
-
-    def _check(self, report: Any) -> None:
-        trunk = getattr(self.model.backbone, "bottom_up", self.model.backbone)
-        unfilled = {*report.missing_keys, *(key for key, _, _ in report.incorrect_shapes)}
-        kernels = {parameter for parameter in trunk.parameters() if parameter.ndim > 1}
-        lacking = [
-            name for name, value in self.model.named_parameters() if name in unfilled and value in kernels
-        ]
-        if lacking:
-            raise UserError(
-                f"{self._path} lacks {len(lacking)} of the backbone's weights, such as {lacking[0]}. "
-                "Give weights of this architecture, or MODEL.WEIGHTS '' to train from scratch."
-            )
-        self._log_incompatible_keys(report)
+def as_override(key: str, value: Any) -> str:
+    """As it is typed in a shell."""
+    return f'{key} "{value}"' if isinstance(value, list) else f"{key} {value}"

@@ -17,5 +17,8 @@ def add_flags(parser: ArgumentParser) -> None:
         "--target", action="append", metavar="DATASET", help=f"{flags.DATASET}; repeat it for a sequence"
     )
     parser.add_argument("--resume", action="store_true", help="continue the run in OUTPUT_DIR")
+    parser.add_argument(
+        "--eval-only", action="store_true", help="score without adapting, unless the command names a method"
+    )
     flags.add_processes(parser)
     flags.add_overrides(parser)

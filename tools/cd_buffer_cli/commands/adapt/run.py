@@ -11,11 +11,19 @@ from cd_buffer_d2.process import start_logging
 from cd_buffer_d2.results import comparison_table
 
 from ...configuring import config_from
+from ...idle_keys import check_keys_of_adapting
 from ...launching import launch_processes
 
 
 def run(args: Namespace) -> None:
-    launch_processes(_adapt, args, config_from(args), args.resume)
+    cfg = config_from(args)
+    check_keys_of_adapting(cfg, args.opts[::2])
+    if args.eval_only and (args.method or "TTA.METHOD" in args.opts[::2]):
+        print(f"--eval-only: scoring the method that the command names, {cfg.TTA.METHOD}.")
+    elif args.eval_only:
+        print("--eval-only: scoring the unadapted model. To adapt it, add --method.")
+        cfg.TTA.METHOD = "none"
+    launch_processes(_adapt, args, cfg, args.resume)
 
 
 def _adapt(cfg: CfgNode, resume: bool) -> None:

@@ -5,8 +5,6 @@ from argparse import Namespace
 from itertools import count
 from pathlib import Path
 
-from detectron2.utils.env import seed_all_rng
-
 from cd_buffer_d2.config import load_config
 from cd_buffer_d2.data import load_dataset
 from cd_buffer_d2.data.images import write_image
@@ -32,7 +30,6 @@ def run(args: Namespace) -> None:
 
     print("Training a tiny detector on synthetic streets in clear weather.")
     start_logging(training.OUTPUT_DIR, _is_progress)
-    seed_all_rng(training.SEED)
     record_run(training)
     SourceTrainer(training).train()
 
