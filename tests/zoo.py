@@ -47,6 +47,17 @@ def varied(model):
     return model.eval()
 
 
+@torch.no_grad()
+def calibrated(network, *inputs):
+    """With BN's initial statistics, a deep random network's features fade to nothing."""
+    for layer in network.modules():
+        if isinstance(layer, torch.nn.BatchNorm2d):
+            layer.momentum = 1.0
+            layer.train()
+    network(*inputs)
+    return network.eval()
+
+
 def small_resnet(norm, blocks=(2, 1, 1, 1)):
     """torchvision's ResNet with the widths of tiny.py's."""
     body = resnet.ResNet(resnet.Bottleneck, [1, 1, 1, 1], norm_layer=norm)

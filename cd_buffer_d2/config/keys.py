@@ -30,6 +30,8 @@ def _add_source_keys(cfg: CN) -> None:
     cfg.MODEL.KEPT_CLASSES = ()
     # The keys of config/limits.py that an override has set. Loading a config fills it.
     cfg.MODEL.GIVEN_LIMITS = ()
+    # Scale each frame's longer side to this, in the model's own way. 0: the model's own size.
+    cfg.INPUT.LONGER_SIDE = 0
     # Pairs (dataset class or "*", model class or "ignore" or "drop"), for names that differ.
     cfg.DATASETS.CLASS_MAP = ()
     # The builder that build_cd_buffer_backbone wraps. Set from MODEL.BACKBONE.NAME when adapting.

@@ -14,6 +14,7 @@ import yaml
 from detectron2.config import CfgNode, get_cfg
 
 from ..errors import UserError, unknown_name
+from .examples import wrong_type
 from .keys import add_cd_buffer_config
 from .lazy import check_applies, merge_lazy
 from .limits import note_limit
@@ -24,7 +25,7 @@ logger = logging.getLogger(__name__)
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the configs inside the package; a checkout keeps them beside it.
 SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
-_ZOO = Path(detectron2.__file__).parent / "model_zoo" / "configs"
+ZOO = Path(detectron2.__file__).parent / "model_zoo" / "configs"
 _POINT_REND = "detectron2.projects.point_rend"
 _INCIDENTAL = ("OUTPUT_DIR", "MODEL.DEVICE", "DATALOADER.", "TTA.STATS", "TTA.PLUGINS", "TTA.SAVE_PERIOD")
 OPTIONS_PREFIX = "TTA.OPTIONS."
@@ -115,6 +116,10 @@ def _merge_yaml(cfg: CfgNode, path: Path, overrides: Sequence[Any]) -> None:
         else:  # Detectron2 guesses the version, and converts
             cfg.merge_from_file(str(path))
     except (KeyError, ValueError, AssertionError, AttributeError) as error:
+        key = str(error).rpartition(" ")[2]
+        known, written = dict(config_items(cfg)), dict(config_items(given))
+        if str(error).startswith("Type mismatch") and key in known and key in written:
+            raise UserError(f"{path}: {wrong_type(key, known[key], written[key], quoted=False)}") from error
         raise UserError(f"{path} is not a valid Detectron2 config: {error}") from error
 
 
@@ -145,7 +150,7 @@ def _find_in_zoo(name: str | Path) -> Path | None:
     """A name such as "COCO-Detection/retinanet_R_50_FPN_3x", with or without its ending."""
     if Path(name).is_file() or Path(name).is_absolute():
         return None
-    return next(filter(Path.is_file, (_ZOO / f"{name}{ending}" for ending in ("", ".yaml", ".py"))), None)
+    return next(filter(Path.is_file, (ZOO / f"{name}{ending}" for ending in ("", ".yaml", ".py"))), None)
 
 
 def _zoo_weights(path: Path) -> str:
@@ -153,7 +158,7 @@ def _zoo_weights(path: Path) -> str:
     try:
         from detectron2 import model_zoo
 
-        return model_zoo.get_checkpoint_url(path.relative_to(_ZOO).as_posix())
+        return model_zoo.get_checkpoint_url(path.relative_to(ZOO).as_posix())
     except (ImportError, RuntimeError) as error:
         logger.warning("Detectron2 names no trained weights for %s (%s). Give --weights.", path.name, error)
         return ""
@@ -179,7 +184,7 @@ def apply_overrides(cfg: CfgNode, overrides: Sequence[Any]) -> None:
         try:
             cfg.merge_from_list([key, _spelled_for(known[key], value)])
         except ValueError as error:
-            raise UserError(f"{key} takes a value like {known[key]!r}, not {value!r}.") from error
+            raise wrong_type(key, known[key], value) from error
         note_limit(cfg, key)
 
 

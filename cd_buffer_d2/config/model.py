@@ -10,6 +10,8 @@ from ..errors import UserError, unknown_name
 # The meta-architecture of every model that is not Detectron2's.
 MODULE_ARCHITECTURE = "ModuleDetector"
 BACKGROUND = "background"
+# As MODEL.WEIGHTS, for timing an architecture that one has no checkpoint of.
+RANDOM_WEIGHTS = "random"
 
 
 def is_module(cfg: CfgNode) -> bool:

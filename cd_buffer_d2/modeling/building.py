@@ -12,7 +12,7 @@ from torch import nn
 
 from ..config.lazy import lazy_model
 from ..config.loading import check_choice, check_range, implied_plugins, seed_of
-from ..config.model import class_count, is_module
+from ..config.model import RANDOM_WEIGHTS, class_count, is_module
 from ..config.plugins import import_plugin
 from ..errors import UserError
 from . import CDBufferMeta, Detector
@@ -22,9 +22,6 @@ from .families.runtime_parts import runtime_for
 from .precision import check_precision
 from .selection import select_as_configured
 from .wrapped import WrappedDetector
-
-# As MODEL.WEIGHTS, for timing an architecture that one has no checkpoint of.
-RANDOM_WEIGHTS = "random"
 
 
 def build_detector(cfg: CfgNode) -> Any:
@@ -66,9 +63,19 @@ def prepared(cfg: CfgNode, model: Detector) -> Detector:
     model.expect_classes(class_count(cfg) or len(cfg.MODEL.CLASS_NAMES))
     model.to(cfg.MODEL.DEVICE).eval().requires_grad_(False)
     select_as_configured(cfg, model)
+    _resize_as_configured(cfg, model)
     _ = model.layout  # swaps in the adaptable norms, now that the weights are there
     model.runtime = runtime_for(cfg, model.eval())
     return model
+
+
+def _resize_as_configured(cfg: CfgNode, model: Detector) -> None:
+    if not (side := cfg.INPUT.LONGER_SIDE):
+        return
+    check_range("INPUT.LONGER_SIDE", side, 1)
+    if not (isinstance(model, ModuleDetector) and model.resizes):
+        raise UserError("This model leaves sizing to the config. Set INPUT.MAX_SIZE_TEST, not LONGER_SIDE.")
+    model.resize_to(side)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """The config of a model that is not Detectron2's, and what identifies any config's model."""
 
 import hashlib
+import re
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
@@ -8,22 +9,50 @@ from typing import Any
 
 from detectron2.config import CfgNode
 
-from ..config.loading import apply_overrides, default_config, load_plugins
+from ..config.loading import (
+    SHIPPED,
+    ZOO,
+    apply_overrides,
+    check_range,
+    default_config,
+    load_config,
+    load_plugins,
+)
 from ..errors import UserError
 from .building import RANDOM_WEIGHTS, build_detector, seeded
 from .checkpoints.hub import is_hub_name, weights_file
 from .families import ModuleDetector
 from .families.registry import file_of
 
+_CONFIG_BYTES = 2**16  # of a file, in which a Detectron2 YAML shows itself
+
 
 def load_model_config(model: str | Path, overrides: Sequence[Any] = ()) -> CfgNode:
-    """The config for what --model takes: FILE.py:FUNCTION, an Ultralytics .pt file or a Transformers folder.
+    """The config for whatever --model takes.
 
-    The model is built once, for its class names.
+    That is FILE.py:FUNCTION, an Ultralytics .pt or .onnx file, a Transformers folder or hub name,
+    torchvision:NAME, or a Detectron2 YAML. All but the last are built once, for their class names.
     """
+    if _holds_config(Path(model)):
+        return load_sized_config(model, overrides)
     cfg = module_config(overrides)
     cfg.MODEL.SPEC = str(model)
     describe(cfg, _unprepared(cfg))
+    return cfg
+
+
+def load_any_config(name: str | Path, overrides: Sequence[Any] = ()) -> CfgNode:
+    """The config for whatever --config-file or --model takes."""
+    load = load_sized_config if _names_config(Path(name)) else load_model_config
+    return load(name, overrides)
+
+
+def load_sized_config(name: str | Path, overrides: Sequence[Any] = ()) -> CfgNode:
+    """`load_config`, with INPUT.LONGER_SIDE put into Detectron2's own keys."""
+    cfg = load_config(name, overrides)
+    if side := cfg.INPUT.LONGER_SIDE:
+        cfg.INPUT.MIN_SIZE_TEST = side
+        _leave_sizing_to_the_config(cfg)
     return cfg
 
 
@@ -39,7 +68,9 @@ def module_config(overrides: Sequence[Any] = ()) -> CfgNode:
 
 
 def describe(cfg: CfgNode, model: ModuleDetector) -> None:
-    """Enter what the model knows of its classes."""
+    """Enter what the model knows of its classes and its sizing."""
+    if cfg.INPUT.LONGER_SIDE and not model.resizes:
+        _leave_sizing_to_the_config(cfg)
     cfg.MODEL.ROI_HEADS.NUM_CLASSES = cfg.MODEL.ROI_HEADS.NUM_CLASSES or model.num_classes
     cfg.MODEL.CLASS_NAMES = cfg.MODEL.CLASS_NAMES or model.class_names
 
@@ -50,6 +81,9 @@ def model_identity(cfg: CfgNode) -> str:
     parts = [_weights_identity(weights)] if weights or not spec else []
     if described := spec or cfg.MODEL.LAZY_CONFIG:
         path = file_of(described)
+        if not path.exists():  # a name; with MODEL.WEIGHTS it names only the architecture
+            parts += [spec] if weights else [spec, _built_digest(spec, "")]
+            return hashlib.sha256(" ".join(parts).encode()).hexdigest()
         files = sorted(filter(Path.is_file, path.iterdir())) if path.is_dir() else [path]
         parts += map(file_digest, files)
         if path != Path(described):  # a function, which may read its weights from anywhere
@@ -59,6 +93,27 @@ def model_identity(cfg: CfgNode) -> str:
 
 def file_digest(path: Path) -> str:
     return _digest_at(path.resolve(), path.stat().st_mtime_ns)
+
+
+def _leave_sizing_to_the_config(cfg: CfgNode) -> None:
+    check_range("INPUT.LONGER_SIDE", cfg.INPUT.LONGER_SIDE, 1)
+    cfg.INPUT.MAX_SIZE_TEST, cfg.INPUT.LONGER_SIDE = cfg.INPUT.LONGER_SIDE, 0
+
+
+def _names_config(path: Path) -> bool:
+    if path.suffix in (".yaml", ".yml", ".py") or _holds_config(path):
+        return True
+    if file_of(str(path)).is_file() or (path / "config.json").is_file():
+        return False
+    shipped = not path.suffix and ":" not in path.name and str(path.parent) in (".", SHIPPED.name)
+    return shipped or (len(path.parts) > 1 and not path.is_absolute() and (ZOO / path.parent).is_dir())
+
+
+def _holds_config(path: Path) -> bool:
+    if not path.is_file() or path.suffix == ".py":
+        return False
+    with path.open("rb") as file:
+        return bool(re.search(rb"^(MODEL|_BASE_):", file.read(_CONFIG_BYTES), re.MULTILINE))
 
 
 def _unprepared(cfg: CfgNode) -> Any:

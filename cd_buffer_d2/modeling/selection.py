@@ -12,6 +12,7 @@ from ..config.model import class_indices, known_class_names
 from ..errors import UserError
 from .detector import Detector
 from .families import ModuleDetector, detectron
+from .families.library import LibraryModel
 from .families.limits import Limits
 
 
@@ -46,13 +47,16 @@ def limits_of(model: Detector) -> Limits:
 
 
 def select_as_configured(cfg: CfgNode, model: Detector) -> None:
-    dense = isinstance(getattr(model, "module", None), DenseDetector)
+    module = getattr(model, "module", None)
+    dense = isinstance(module, DenseDetector)
     score = _given(cfg, [DENSE_MIN_SCORE, MIN_SCORE] if dense else [MIN_SCORE], 0, 1)
     overlap = _given(cfg, [DENSE_MAX_IOU, MAX_IOU] if dense else [MAX_IOU], 0, 1)
     count = _given(cfg, [MAX_COUNT], -1, float("inf"))
     if count == -1:  # Detectron2's way to ask for all
         count = 2**31 - 1
     if (limits := Limits(score, overlap, count)) != Limits():
+        if isinstance(module, LibraryModel):
+            module.allow(limits)
         _impose(model, limits)
     if cfg.MODEL.KEPT_CLASSES:
         keep_classes(model, class_indices(cfg.MODEL.KEPT_CLASSES, known_class_names(cfg)))

@@ -16,8 +16,8 @@ from torch import nn
 
 from ..auto import attach_method
 from ..auto.guarded_detector import upgraded
-from ..config import add_cd_buffer_config, load_config
-from ..config.loading import check_range
+from ..config import add_cd_buffer_config
+from ..config.loading import apply_overrides, check_range
 from ..data.configured import registered_classes, shown_class_names, stream_mapper
 from ..errors import UserError
 from ..methods.adapter import Adapter
@@ -32,8 +32,9 @@ from ..modeling.building import (
     prepared,
     seeded,
 )
-from ..modeling.families.module import ModuleDetector, listed_names, private_copy
-from ..modeling.model_config import describe, module_config
+from ..modeling.families.library import listed_names
+from ..modeling.families.module import ModuleDetector, private_copy
+from ..modeling.model_config import describe, load_any_config, module_config
 from ..modeling.selection import min_score
 from ..process import check_device
 from ..tensor_files import TensorFormat, prefixed, under
@@ -55,11 +56,13 @@ class AdaptivePredictor:
     Threads may share one, and take turns. Give each camera a `copy.deepcopy` of its own.
 
     Args:
-        cfg: a Detectron2 config, its path, or the name of a shipped one. It is not changed.
+        cfg: a Detectron2 config, which is not changed; or whatever --config-file or --model takes, such
+            as "your.yaml", "yolov8n.pt" or "facebook/detr-resnet-50".
         weights: the checkpoint, if not MODEL.WEIGHTS.
         source: clear-weather images, as a folder, a video or a dataset name; about 50 are enough,
             without labels. The default method works without them too.
         method: if not given here or in TTA.METHOD, "auto".
+        overrides: KEY VALUE pairs for the config, such as ["MODEL.KEPT_CLASSES", ["car"]].
     """
 
     def __init__(
@@ -69,12 +72,17 @@ class AdaptivePredictor:
         *,
         source: str | Path | None = None,
         method: str | None = None,
+        overrides: Sequence[Any] = (),
     ) -> None:
-        cfg = cfg.clone() if isinstance(cfg, CfgNode) else load_config(cfg)
-        cfg.defrost()
-        if "TTA" not in cfg:
-            add_cd_buffer_config(cfg)
-        cfg.MODEL.WEIGHTS = str(weights or cfg.MODEL.WEIGHTS)
+        overrides = [*overrides, *(["MODEL.WEIGHTS", str(weights)] if weights else [])]
+        if isinstance(cfg, CfgNode):
+            cfg = cfg.clone()
+            cfg.defrost()
+            if "TTA" not in cfg:
+                add_cd_buffer_config(cfg)
+            apply_overrides(cfg, overrides)
+        else:
+            cfg = load_any_config(cfg, overrides)
         cfg.MODEL.CLASS_NAMES = cfg.MODEL.CLASS_NAMES or registered_classes(cfg)
         check_device(cfg)
         self._start(cfg, build_source_model(cfg), source, method)

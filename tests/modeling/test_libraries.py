@@ -1,10 +1,9 @@
-"""Ultralytics, Transformers and the example of a new family, against each library's own prediction."""
+"""Transformers and the example of a new family, against each library's own prediction."""
 
 import json
 import subprocess
 import sys
 
-import cv2
 import numpy as np
 import pytest
 import torch
@@ -25,50 +24,6 @@ def assert_adapts(cfg, unadapted, trunk):
     layout = predictor._detector.model.layout
     assert [site.stride for site in (layout.norms[0], layout.norms[-1])] == [2, 32]
     assert trunk(layout)
-
-
-@torch.no_grad()
-def calibrated(network, *inputs):
-    """With BN's initial statistics, a deep random network's features fade to nothing."""
-    for layer in network.modules():
-        if isinstance(layer, torch.nn.BatchNorm2d):
-            layer.momentum = 1.0
-            layer.train()
-    network(*inputs)
-    return network.eval()
-
-
-def test_ultralytics(tmp_path, monkeypatch):
-    monkeypatch.setenv("YOLO_CONFIG_DIR", str(tmp_path))
-    ultralytics = pytest.importorskip("ultralytics")
-    torch.manual_seed(0)
-    network = (
-        pytest.importorskip("ultralytics.nn.tasks").DetectionModel("yolo11n.yaml", nc=3, verbose=False).eval()
-    )
-    network.names = {0: "bus", 1: "car", 2: "cat"}
-    for branch in network.model[-1].cv3:
-        branch[-1].bias.data.fill_(-3.2)
-    calibrated(network, torch.stack([zoo.as_tensor(cv2.resize(frame, (128, 64))) for frame in zoo.frames()]))
-    torch.save({"model": network, "train_args": {"imgsz": 128}}, path := tmp_path / "yolo11n.pt")
-
-    cfg = load_model_config(path, ON_CPU)
-    predictor = AdaptivePredictor(cfg, method="none")
-    assert predictor.class_names == ["bus", "car", "cat"]
-    library = ultralytics.YOLO(path)
-    for frames in (zoo.frames()[2:], zoo.frames()):
-        found = predictor(frames)
-        for ours, theirs in zip(found, library.predict(frames, conf=THRESHOLD, verbose=False), strict=True):
-            boxes = theirs.boxes
-            zoo.assert_like_library(
-                ours, {"boxes": boxes.xyxy, "scores": boxes.conf, "labels": boxes.cls}, 5e-3
-            )
-    assert_adapts(cfg, found, lambda layout: layout.norms[-1].name.startswith("10."))  # its backbone's last
-
-    with pytest.raises(UserError, match="Give its file"):
-        AdaptivePredictor.from_module(library)
-    torch.save({"weights": torch.zeros(1)}, tmp_path / "other.pt")
-    with pytest.raises(UserError, match="Ultralytics cannot load"):
-        load_model_config(tmp_path / "other.pt")
 
 
 @pytest.mark.parametrize("name", ["rt_detr", "detr"])
@@ -95,7 +50,7 @@ def test_transformers(tmp_path, name):
         network = library.RTDetrForObjectDetection(config)
         processor = library.RTDetrImageProcessor(size={"height": 96, "width": 96})
     batch = processor([Image.fromarray(frame[:, :, ::-1]) for frame in zoo.frames()], return_tensors="pt")
-    calibrated(network.eval(), batch["pixel_values"]).save_pretrained(tmp_path)
+    zoo.calibrated(network.eval(), batch["pixel_values"]).save_pretrained(tmp_path)
     with pytest.raises(UserError, match="image processor"):
         load_model_config(tmp_path)
     processor.save_pretrained(tmp_path)

@@ -6,18 +6,19 @@ from typing import Any
 
 from detectron2.config import CfgNode
 
-from cd_buffer_d2.config import load_config
+from cd_buffer_d2.config.limits import MAX_COUNT, MAX_IOU, MIN_SCORE
 from cd_buffer_d2.config.model import (
     BACKGROUND,
     class_count,
     class_indices,
+    is_module,
     known_class_names,
     with_background,
 )
 from cd_buffer_d2.data import load_dataset
 from cd_buffer_d2.data.configured import set_source
 from cd_buffer_d2.errors import UserError
-from cd_buffer_d2.modeling.model_config import load_model_config
+from cd_buffer_d2.modeling.model_config import load_model_config, load_sized_config
 from cd_buffer_d2.process import check_device
 from cd_buffer_d2.video.sampling import as_image_set
 
@@ -25,7 +26,12 @@ _KEY_OF_FLAG = {
     "weights": "MODEL.WEIGHTS",
     "device": "MODEL.DEVICE",
     "method": "TTA.METHOD",
+    "imgsz": "INPUT.LONGER_SIDE",
+    "min_score": MIN_SCORE,
+    "iou": MAX_IOU,
+    "max_det": MAX_COUNT,
 }
+_SIZE_KEYS = {"INPUT.MIN_SIZE_TEST", "INPUT.MAX_SIZE_TEST"}
 
 
 def config_from(args: Namespace) -> CfgNode:
@@ -33,7 +39,7 @@ def config_from(args: Namespace) -> CfgNode:
     if getattr(args, "model", None) is not None:
         cfg = load_model_config(args.model, _overrides(args))
     else:
-        cfg = load_config(args.config_file, _overrides(args))
+        cfg = load_sized_config(args.config_file, _overrides(args))
     if getattr(args, "source", None):
         set_source(cfg, as_image_set(args.source))
     if getattr(args, "target", None):
@@ -65,7 +71,9 @@ def _source_classes(cfg: CfgNode) -> list[str]:
 
 def _names_all(cfg: CfgNode, given: Sequence[str], known: Sequence[str]) -> bool:
     count = class_count(cfg) or len(known)
-    if {name.casefold() for name in given} < {name.casefold() for name in known}:
+    wanted, own = ({name.casefold() for name in names} for names in (given, known))
+    # The names that come with a model are in the right order. Those of a source set may not be.
+    if wanted < own or (wanted == own and is_module(cfg)):
         return False
     if all(name.isdecimal() for name in given):  # indices, unless a model of digits is getting its names
         return len(given) == count and (not known or max(map(int, given)) >= count)
@@ -79,6 +87,8 @@ def _overrides(args: Namespace) -> list[Any]:
         if value is None or isinstance(value, list):  # `speed` takes several methods, and sets each itself
             continue
         if key in args.opts[::2]:
-            raise UserError(f"--{flag} and {key} set the same thing. Give one of them.")
+            raise UserError(f"--{flag.replace('_', '-')} and {key} set the same thing. Give one of them.")
         overrides = [key, value, *overrides]
+    if getattr(args, "imgsz", None) and (sizes := sorted(_SIZE_KEYS.intersection(args.opts[::2]))):
+        raise UserError(f"--imgsz and {sizes[0]} set the same thing. Give one of them.")
     return overrides

@@ -32,10 +32,24 @@ def add_detector(parser: ArgumentParser, any_model: bool = True) -> None:
     )
     if any_model:
         choice.add_argument(
-            "--model", help="another detector: file.py:function, an Ultralytics .pt or a Transformers folder"
+            "--model",
+            help="any detector: an Ultralytics .pt or .onnx, a Transformers folder or hub name, "
+            "torchvision:NAME, file.py:function, or a Detectron2 YAML",
         )
     parser.add_argument("--weights", metavar="FILE", help="the checkpoint (MODEL.WEIGHTS)")
-    parser.add_argument("--device", help="cpu, cuda, cuda:1, ... (MODEL.DEVICE; default: a GPU if any)")
+    parser.add_argument(
+        "--device", type=_device, help="cpu, cuda, or a GPU's number (MODEL.DEVICE; default: a GPU if any)"
+    )
+    if any_model:
+        _add_limits(parser)
+
+
+def _add_limits(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("detections", "Each is the model's own unless given.").add_argument
+    add("--imgsz", type=positive, metavar="PIXELS", help="scale each frame's longer side to this")
+    add("--min-score", type=fraction, metavar="SCORE", help="return only detections above this, from 0 to 1")
+    add("--iou", type=fraction, metavar="IOU", help="the most that two boxes of a class may overlap (NMS)")
+    add("--max-det", type=positive, metavar="N", help="the most detections in a frame")
 
 
 def add_method(parser: ArgumentParser, default: str) -> None:
@@ -76,6 +90,23 @@ def positive(text: str) -> int:
     if not text.isdigit() or int(text) < 1:
         raise ArgumentTypeError(f"expected a whole number from 1, got '{text}'")
     return int(text)
+
+
+def fraction(text: str) -> float:
+    try:
+        value = float(text.removesuffix("%"))
+    except ValueError:
+        value = float("nan")
+    if 0 <= value <= 1 and not text.endswith("%"):
+        return value
+    example = value / 100 if 0 <= value <= 100 else 0.25
+    raise ArgumentTypeError(f"expected a number from 0 to 1, such as {example:g}, got '{text}'")
+
+
+def _device(text: str) -> str:
+    if "," in text:
+        raise ArgumentTypeError(f"expected one device, such as 0 or cpu, got '{text}'")
+    return f"cuda:{int(text)}" if text.isdecimal() else text
 
 
 def _names(text: str) -> tuple[str, ...]:

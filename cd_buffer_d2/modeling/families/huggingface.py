@@ -1,5 +1,10 @@
-"""A folder from Transformers' `save_pretrained`, such as RT-DETR's or DETR's. Imported only for them."""
+"""Transformers' detectors, such as RT-DETR and DETR, from a folder or by their name on Hugging Face's hub.
 
+The library is imported only for them.
+"""
+
+import inspect
+import re
 from pathlib import Path
 from typing import Any
 
@@ -7,29 +12,42 @@ from detectron2.config import CfgNode
 from torch import Tensor, nn
 
 from ...errors import UserError
-from .library import LibraryModel
+from .library import LibraryModel, in_8_bits, listed_names
 from .limits import Limits
-from .registry import MODEL_FAMILIES, optional_library
+from .registry import MODEL_FAMILIES, NAMED_FAMILIES, first_line, optional_library
+
+_COARSEST_STRIDE = 32  # a model that stretches frames to a square needs a multiple of it
 
 
 @MODEL_FAMILIES.register()
 def transformers_folder(path: Path, cfg: CfgNode) -> nn.Module | None:
     if not (path / "config.json").is_file():
         return None
-    library, local = (
-        optional_library("transformers", path),
-        {"local_files_only": True, "trust_remote_code": False},
-    )
-    mend = "Save the detector and its image processor there with save_pretrained."
+    return _loaded(path, cfg, "Save the detector and its image processor there with save_pretrained.")
+
+
+@NAMED_FAMILIES.register()
+def hub_name(name: str, cfg: CfgNode) -> nn.Module | None:
+    """OWNER/NAME. What looks like a mistyped path is not sent to the hub."""
+    path = Path(name)
+    if not re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", name) or path.parent.is_dir() or path.suffix[1:].isalpha():
+        return None
+    mend = "There is no such folder either. Check the name and the network, and that it is a detector."
+    return _loaded(name, cfg, mend)
+
+
+def _loaded(source: str | Path, cfg: CfgNode, mend: str) -> nn.Module:
+    library = optional_library("transformers", source)
+    options = {"local_files_only": isinstance(source, Path), "trust_remote_code": False}
     try:
-        processor = library.AutoImageProcessor.from_pretrained(path, **local)
+        processor = library.AutoImageProcessor.from_pretrained(source, **options)
         network, report = library.AutoModelForObjectDetection.from_pretrained(
-            path, output_loading_info=True, **local
+            source, output_loading_info=True, **options
         )
     except (OSError, ValueError, RuntimeError) as error:
-        raise UserError(f"Transformers cannot load {path} ({str(error).splitlines()[0]}). {mend}") from error
+        raise UserError(f"Transformers cannot load {source} ({first_line(error)}). {mend}") from error
     if missing := sorted(report["missing_keys"]):  # the library would leave them random
-        raise UserError(f"{path} lacks {len(missing)} of the model's tensors, such as {missing[0]}. {mend}")
+        raise UserError(f"{source} lacks {len(missing)} of the model's tensors, such as {missing[0]}. {mend}")
     return Pipeline(network, processor, cfg.MODEL.ROI_HEADS.SCORE_THRESH_TEST)
 
 
@@ -37,15 +55,29 @@ class Pipeline(LibraryModel):
     def __init__(self, network: Any, processor: Any, threshold: float) -> None:
         super().__init__()
         self.network, self.processor, self.limits = network, processor, Limits(threshold)
-        self.class_names = [name for _, name in sorted(network.config.id2label.items())]
+        self.class_names = listed_names(network.config.id2label)
+        self._sizing: dict[str, dict[str, int]] = {}
+        self._takes_top_k = "top_k" in inspect.signature(processor.post_process_object_detection).parameters
+
+    def resize_to(self, side: int) -> None:
+        own = [name for name, value in dict(self.processor.size).items() if value]
+        if "height" in own:
+            side += -side % _COARSEST_STRIDE
+        self._sizing = {"size": dict.fromkeys(own, side)}
+        if getattr(self.processor, "pad_size", None):
+            self._sizing["pad_size"] = dict.fromkeys(("height", "width"), side + -side % _COARSEST_STRIDE)
 
     def forward(self, images: list[Tensor]) -> list[dict[str, Tensor]]:
-        frames = [image.mul(255).round_().byte() for image in images]  # the processor resizes in 8 bits
-        batch = self.processor(frames, return_tensors="pt", input_data_format="channels_first")
-        outputs = self.network(**batch.to(images[0].device))
-        sizes = [tuple(image.shape[1:]) for image in images]
-        softmax = outputs.logits.shape[-1] > len(self.class_names)  # whose last class is "no object"
-        outputs.logits = self.limits.masked(outputs.logits, -1 if softmax else None)
-        found = self.processor.post_process_object_detection(outputs, self.limits.min_score, sizes)
-        kept = (self.limits.passing(each["boxes"], each["scores"], each["labels"]) for each in found)
+        frames = list(map(in_8_bits, images))  # the processor resizes in 8 bits
+        batch = self.processor(
+            frames, return_tensors="pt", input_data_format="channels_first", **self._sizing
+        )
+        outputs = self.network(**batch.to(device=images[0].device, dtype=self.network.dtype))
+        sizes, limits = [tuple(image.shape[1:]) for image in images], self.limits
+        softmax = outputs.logits.shape[-1] > self.network.config.num_labels  # its last class is "no object"
+        outputs.logits = limits.masked(outputs.logits.float(), -1 if softmax else None)
+        outputs.pred_boxes = outputs.pred_boxes.float()
+        count = {"top_k": limits.max_count} if self._takes_top_k and limits.max_count else {}
+        found = self.processor.post_process_object_detection(outputs, limits.min_score, sizes, **count)
+        kept = (limits.passing(each["boxes"], each["scores"], each["labels"]) for each in found)
         return [{key: each[key][rows] for key in each} for each, rows in zip(found, kept, strict=True)]

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from detectron2.config import CfgNode, configurable
 from detectron2.modeling import META_ARCH_REGISTRY
-from detectron2.structures import Boxes, Instances
+from detectron2.structures import Boxes, Instances, RotatedBoxes
 from torch import Tensor, nn
 from torch.nn import functional as F
 from torchvision.models import detection
@@ -19,11 +19,11 @@ from ...errors import UserError
 from ..canvas import Placement, pattern
 from ..copying import independent_copy
 from ..detector import ForwardPass, Inputs, original_size, rescaled
-from ..image_sizes import ImageSizes
+from ..image_sizes import ImageSizes, Size
 from ..tracing import SIZE_REFUSALS
 from ..wrapped import WrappedDetector
 from . import torchvision_models
-from .library import LibraryModel
+from .library import LibraryModel, listed_names
 from .limits import Limits
 from .python_file import Named
 from .registry import load_model
@@ -73,14 +73,29 @@ class ModuleDetector(WrappedDetector):
         elif torchvision_models.is_torchvision(self.module):
             torchvision_models.set_limits(self.module, limits)
 
+    @property
+    def resizes(self) -> bool:
+        """Whether the model is known to scale its frames itself, which `resize_to` can then change."""
+        return isinstance(self.module, LibraryModel) or torchvision_models.is_torchvision(self.module)
+
+    def resize_to(self, side: int) -> None:
+        if isinstance(self.module, LibraryModel):
+            self.module.resize_to(side)
+        else:
+            torchvision_models.resize_to(self.module, side)
+
+    def keep_to_boxes(self) -> None:
+        if isinstance(self.module, LibraryModel):
+            self.module.boxes_only = True
+
     def forward(self, inputs: Inputs) -> list[dict[str, Instances]]:
         pairs = zip(self.boxes_in(inputs), inputs, strict=True)
         return [{"instances": rescaled(found, original_size(entry))} for found, entry in pairs]
 
     def boxes_in(self, inputs: Inputs) -> list[Instances]:
-        images = (entry["image"].to(self.device, non_blocking=True).contiguous() for entry in inputs)
+        images = [self._as_taken(entry["image"].to(self.device, non_blocking=True)) for entry in inputs]
         with torchvision_models.classes_masked(self.module, self.limits):
-            outputs = self.module([(image.to(self.like) / 255).to(self._own_dtype()) for image in images])
+            outputs = self.module(images)
         if isinstance(self.module, torch.jit.ScriptModule) and isinstance(outputs, tuple):
             outputs = outputs[1]  # scripted, torchvision's models return their losses first
         if not isinstance(outputs, Sequence) or len(outputs) != len(inputs):
@@ -112,6 +127,11 @@ class ModuleDetector(WrappedDetector):
         moments = [float(f"{value.item():.2g}") for value in torch.std_mean(batches[0])]
         return [*(side for batch in batches for side in batch.shape[2:]), *moments]
 
+    def _as_taken(self, image: Tensor) -> Tensor:
+        if isinstance(self.module, LibraryModel):
+            return image if image.dtype == torch.uint8 else image / 255
+        return (image.contiguous().to(self.like) / 255).to(self._own_dtype())
+
     def _own_dtype(self) -> torch.dtype:
         return next((x.dtype for x in self.parameters() if x.is_floating_point()), self.like.dtype)
 
@@ -141,13 +161,25 @@ class ModuleDetector(WrappedDetector):
         found = Instances((height, width), pred_boxes=Boxes(boxes), scores=scores, pred_classes=labels.long())
         size = original_size(entry)
         if "masks" in output:
-            masks = self._tensor(output["masks"])
-            masks = masks[:, None] if masks.ndim == 3 else masks  # (N, 1, H, W)
-            found.pred_masks = F.interpolate(masks, size, mode="bilinear")[:, 0] > 0.5
+            found.pred_masks = self._masks(torch.as_tensor(output["masks"], device=self.device), size)
         if "keypoints" in output:  # (N, K, 3)
             points = self._tensor(output["keypoints"])
             found.pred_keypoints = points * points.new_tensor([size[1] / width, size[0] / height, 1])
+        if "rotated_boxes" in output:  # (N, 5), as Detectron2's RotatedBoxes
+            rotated = RotatedBoxes(self._tensor(output["rotated_boxes"]))
+            if size != (height, width):
+                rotated.scale(size[1] / width, size[0] / height)
+            found.pred_rotated_boxes = rotated.tensor
         return self._limited(found)
+
+    def _masks(self, masks: Tensor, size: Size) -> Tensor:
+        """(N, H, W) bool, from (N, h, w) or (N, 1, h, w) in 0 to 1."""
+        masks = masks[:, None] if masks.ndim == 3 else masks
+        if masks.dtype != torch.bool or not isinstance(self.module, LibraryModel):
+            return F.interpolate(self._tensor(masks), size, mode="bilinear")[:, 0] > 0.5
+        if masks.shape[2:] != size:  # there may be hundreds, too many to hold as floats
+            masks = F.interpolate(masks.view(torch.uint8), size, mode="nearest-exact").view(torch.bool)
+        return masks[:, 0]
 
     def _limited(self, found: Instances) -> Instances:
         """Apply the limits that the model cannot take itself."""
@@ -193,12 +225,3 @@ def private_copy(model: Any) -> Any:
             f"The module cannot be copied ({error}), and adapting would change it. "
             "Give `lambda images: module(images)` instead, to correct its frames only."
         ) from error
-
-
-def listed_names(names: Any) -> tuple[str, ...]:
-    """From a list, or from a dict by label."""
-    if isinstance(names, Mapping) and all(isinstance(label, int) for label in names):
-        names = [names.get(label, f"class {label}") for label in range(max(names, default=-1) + 1)]
-    if isinstance(names, str | Mapping) or not all(isinstance(name, str) for name in names):
-        raise UserError(f"class_names must be a list of names in the order of the labels, not {names!r}.")
-    return tuple(map(str, names))

@@ -13,21 +13,25 @@ from ...errors import UserError
 # Functions of a path and a config. One returns None if the path is not its kind, and otherwise a module or
 # callable with torchvision's calling convention, which may have `class_names`.
 MODEL_FAMILIES = Registry("MODEL_FAMILY")
+# The same for a name that is no file or folder.
+NAMED_FAMILIES = Registry("NAMED_FAMILY")
 
 
 def load_model(cfg: CfgNode) -> Any:
     """The model of MODEL.SPEC. The family that was registered last is asked first."""
     spec = cfg.MODEL.SPEC
-    if not file_of(spec).exists():
-        raise UserError(
-            f"--model: there is no file or folder {file_of(spec)}. Nothing is downloaded for you."
-        )
-    for _, family in reversed(list(MODEL_FAMILIES)):
-        if (model := family(Path(spec), cfg)) is not None:
+    on_disk = file_of(spec).exists()
+    for _, family in reversed(list(MODEL_FAMILIES if on_disk else NAMED_FAMILIES)):
+        if (model := family(Path(spec) if on_disk else spec, cfg)) is not None:
             return model
+    if not on_disk:
+        raise UserError(
+            f"--model: there is no file or folder {file_of(spec)}. Nothing is downloaded for you, except "
+            "by a name such as facebook/detr-resnet-50 or torchvision:fasterrcnn_resnet50_fpn."
+        )
     raise UserError(
-        f"--model {spec} is of no known family. Give FILE.py:FUNCTION, an Ultralytics .pt file or a "
-        "Transformers folder. For Detectron2's models use --config-file, and for others see docs/models.md."
+        f"--model {spec} is of no known family. Give FILE.py:FUNCTION, an Ultralytics .pt or .onnx file, a "
+        "Transformers folder or a Detectron2 config. Bare weights go in --weights; see docs/models.md."
     )
 
 
@@ -37,8 +41,12 @@ def file_of(spec: str) -> Path:
     return Path(f"{file}.py" if colon else spec)
 
 
-def optional_library(name: str, path: Path) -> ModuleType:
+def optional_library(name: str, model: str | Path) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ImportError as error:
-        raise UserError(f"{path} needs the library {name} ({error}). Run: pip install {name}") from error
+        raise UserError(f"{model} needs the library {name} ({error}). Run: pip install {name}") from error
+
+
+def first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0] or type(error).__name__

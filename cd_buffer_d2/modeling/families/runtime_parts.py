@@ -39,6 +39,8 @@ def _detectron2_parts(model: nn.Module) -> list[Part]:
 
 
 def _module_parts(module: Any) -> list[Part]:
+    if isinstance(module, Yolo):
+        return [Part(module, "outputs")]
     if is_torchvision(module):
         module = module.backbone
     elif isinstance(module, LibraryModel):

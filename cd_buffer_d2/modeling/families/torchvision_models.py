@@ -6,6 +6,7 @@ from typing import Any
 
 from torchvision.models import detection
 
+from ...errors import UserError
 from .limits import Limits
 
 _ONE_STAGE = detection.RetinaNet | detection.FCOS | detection.ssd.SSD
@@ -33,6 +34,15 @@ def own_limits(module: Any) -> Limits:
 def set_limits(module: Any, limits: Limits) -> None:
     for name, theirs in _ATTRIBUTES.items():
         setattr(_selector(module), theirs, getattr(limits, name))
+
+
+def resize_to(module: Any, side: int) -> None:
+    if module.transform.fixed_size:
+        raise UserError(
+            f"This SSD is built for {module.transform.fixed_size[0]} pixels, so --imgsz cannot take effect. "
+            "Leave it out."
+        )
+    module.transform.min_size, module.transform.max_size = (side,), side
 
 
 @contextmanager

@@ -1,33 +1,37 @@
 """Ultralytics' checkpoints, such as yolo11n.pt. The library is AGPL-3.0, and is imported only for them."""
 
+import pickle
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
 from detectron2.config import CfgNode
-from torch import nn
+from torch import Tensor, nn
 
 from ...errors import UserError
-from .library import LibraryModel
 from .limits import Limits
-from .registry import MODEL_FAMILIES, optional_library
+from .registry import MODEL_FAMILIES, first_line, optional_library
+from .yolo_steps import YoloSteps, check_task
+
+_UNREADABLE = (TypeError, KeyError, AttributeError, RuntimeError, EOFError, ImportError, pickle.PickleError)
 
 
 @MODEL_FAMILIES.register()
 def ultralytics_checkpoint(path: Path, cfg: CfgNode) -> nn.Module | None:
-    if path.suffix != ".pt":
+    if path.suffix.lower() != ".pt":
         return None
     library = optional_library("ultralytics", path)
     try:
         yolo = library.YOLO(path.resolve())
-    except (TypeError, KeyError, AttributeError, RuntimeError, EOFError) as error:
+    except _UNREADABLE as error:
         raise UserError(
-            f"Ultralytics cannot load {path} ({str(error).partition(chr(10))[0]}). For weights of another "
+            f"Ultralytics cannot load {path} ({first_line(error)}). For weights of another "
             "kind, give --model FILE.py:FUNCTION or --config-file, with --weights."
         ) from error
-    if yolo.task != "detect" or isinstance(yolo, library.RTDETR):
-        raise UserError(f"{path} is not a YOLO of the task 'detect'. Wrap it in --model FILE.py:FUNCTION.")
-    return Yolo(yolo.model, cfg.MODEL.ROI_HEADS.SCORE_THRESH_TEST)
+    check_task(path, yolo.task, _channels_of(yolo.model))
+    return Yolo(yolo.model, cfg.MODEL.ROI_HEADS.SCORE_THRESH_TEST, yolo.task)
 
 
 def refuse_library_object(module: nn.Module) -> None:
@@ -39,50 +43,61 @@ def refuse_library_object(module: nn.Module) -> None:
     ):
         raise UserError(
             "An Ultralytics YOLO object does not have torchvision's convention. Give its file, "
-            "as in --model yolo11n.pt or AdaptivePredictor(load_model_config('yolo11n.pt'))."
+            "as in --model yolo11n.pt or AdaptivePredictor('yolo11n.pt')."
         )
 
 
-class Yolo(LibraryModel):
-    """The steps of the library's `predict`, which would fuse the BN layers that methods attach to."""
-
-    def __init__(self, network: Any, threshold: float) -> None:
+class Yolo(YoloSteps):
+    def __init__(self, network: Any, threshold: float, task: str = "detect") -> None:
+        from ultralytics.nn.modules import RTDETRDecoder
         from ultralytics.utils import DEFAULT_CFG
-        from ultralytics.utils.checks import check_imgsz
 
-        super().__init__()
-        self.network: Any = network
-        self.class_names = [name for _, name in sorted(network.names.items())]
-        self.stride = max(int(network.stride.max()), 32)
-        self.size = check_imgsz(network.args["imgsz"], self.stride, min_dim=2)
-        self.limits = Limits(threshold, DEFAULT_CFG.iou, DEFAULT_CFG.max_det)
-
-    def forward(self, images: list[Any]) -> list[dict[str, Any]]:
-        from ultralytics.data.augment import LetterBox
-        from ultralytics.utils import nms, ops
-
-        letterbox = LetterBox(self.size, auto=len({image.shape for image in images}) == 1, stride=self.stride)
-        frames = (image.mul(255).round_().byte().permute(1, 2, 0).contiguous().cpu() for image in images)
-        boxed = torch.stack([torch.from_numpy(letterbox(image=frame.numpy())) for frame in frames])
-        batch: Any = boxed.to(images[0]).permute(0, 3, 1, 2) / 255
-        raw, limits, end2end = self.network(batch)[0], self.limits, self.network.end2end
-        if limits.classes is not None and not end2end:
-            raw = raw.clone()
-            raw[:, 4:][:, limits.dropped(len(self.class_names), raw.device)] = 0
-        found = nms.non_max_suppression(
-            raw,
-            limits.min_score or 0.0,
-            limits.max_iou or 0.0,
-            limits.classes,
-            max_det=limits.max_count or 0,
-            end2end=end2end,
-            max_time_img=float("inf"),  # past it the library would give the rest of the batch no detections
+        head = network.model[-1]
+        if DEFAULT_CFG.nms is None:  # since that default, `predict` takes the head with NMS if there are two
+            network.end2end = False
+        if getattr(network, "clip_model", None) is not None:  # it only served to set YOLO-World's classes
+            network.clip_model = None
+        super().__init__(
+            network.names,
+            task,
+            network.args.get("imgsz", DEFAULT_CFG.imgsz),
+            stride=int(network.stride.max()),
+            channels=_channels_of(network),
+            queries=isinstance(head, RTDETRDecoder),
+            selects=getattr(head, "end2end", False),
+            threshold=threshold,
         )
-        return [
-            {
-                "boxes": ops.scale_boxes(batch.shape[2:], rows[:, :4], image.shape[1:]),
-                "scores": rows[:, 4],
-                "labels": rows[:, 5],
-            }
-            for rows, image in zip(found, images, strict=True)
-        ]
+        self.network: Any = network
+        self.keypoint_shape = tuple(getattr(head, "kpt_shape", ()))
+
+    def allow(self, asked: Limits) -> None:
+        head = self.network.model[-1]
+        if self.selects and not self.queries and asked.max_count:
+            head.max_det = max(head.max_det, asked.max_count)
+
+    def outputs(self, batch: Tensor) -> Sequence[Tensor]:
+        with _in_float32(self.network.model[-1], batch.device.type):
+            decoded, raw = self.network(batch.to(next(self.network.parameters()).dtype))
+        if self.queries:  # `decoded` has only the best of all classes
+            return [torch.cat([raw[0][-1], raw[1][-1].sigmoid()], 2)]
+        if self.task != "segment":
+            return [decoded]
+        return decoded if isinstance(decoded, tuple | list) else [decoded, raw[-1]]  # as earlier releases do
+
+
+@contextmanager
+def _in_float32(head: nn.Module, device: str) -> Iterator[None]:
+    """The head's anchors take the type of its inputs, and past 1,024 pixels bfloat16 has steps of 8."""
+
+    def enter(_: nn.Module, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
+        stack.enter_context(torch.autocast(device, enabled=False))
+        return [x.float() for x in inputs[0]], *(x if x is None else x.float() for x in inputs[1:])
+
+    with ExitStack() as stack:
+        if torch.is_autocast_enabled(device):
+            stack.enter_context(head.register_forward_pre_hook(enter))
+        yield
+
+
+def _channels_of(network: Any) -> int:
+    return network.yaml.get("channels", 3)
