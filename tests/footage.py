@@ -13,6 +13,14 @@ from itertools import count
 import av
 import cv2
 import numpy as np
+import pytest
+
+from cd_buffer_d2 import UserError
+from cd_buffer_d2.video.encoding import VideoWriter
+from cd_buffer_d2.video.frame import Position
+from cd_buffer_d2.video.inputs import find_clips
+from cd_buffer_d2.video.reading import Reader
+from cd_buffer_d2.video.sound import SoundTrack
 
 MILLISECOND = Fraction(1, 1000)
 
@@ -26,11 +34,13 @@ def number_of(image):
     return round(float(np.median(image)) / 10)
 
 
-def write_video(path, images, times=None, codec="libx264", sound=None, options=None, turned=0):
+def write_video(
+    path, images, times=None, codec="libx264", sound=None, options=None, turned=0, sound_from=0, encoder=None
+):
     """Ten frames a second unless `times` are given. `sound` is (seconds, start of a tone that lasts 0.2)."""
     times = [index / 10 for index in range(len(images))] if times is None else times
     with av.open(str(path), "w", container_options=options or {}) as file:
-        stream = file.add_stream(codec, 10)
+        stream = file.add_stream(codec, 10, encoder)
         stream.height, stream.width = images[0].shape[:2]
         stream.pix_fmt = {"mjpeg": "yuvj420p", "png": "rgb24"}.get(codec, "yuv420p")
         stream.codec_context.time_base = Fraction(1, 10) if str(path).endswith(".avi") else MILLISECOND
@@ -40,7 +50,7 @@ def write_video(path, images, times=None, codec="libx264", sound=None, options=N
             audio, clock = file.add_stream("aac", 16000, layout="mono"), np.arange(sound[0] * 16000) / 16000
             wave = np.sin(2 * np.pi * 440 * clock) * (abs(clock - sound[1] - 0.1) < 0.1) / 2
             samples = av.AudioFrame.from_ndarray(wave[None].astype(np.float32), "fltp", "mono")
-            samples.rate, samples.pts = 16000, 0
+            samples.rate, samples.pts = 16000, 16000 * sound_from
             file.mux([*audio.encode(samples), *audio.encode(None)])
         for image, moment in [*zip(images, times, strict=True), (None, None)]:
             frame = None if image is None else av.VideoFrame.from_ndarray(image, "bgr24")
@@ -49,6 +59,22 @@ def write_video(path, images, times=None, codec="libx264", sound=None, options=N
             for packet in stream.encode(frame):
                 packet.duration = round(Fraction(1, 10) / packet.time_base)
                 file.mux(packet)
+    return path
+
+
+def write_pictures(path, pictures, codec="libx264", prepare=lambda stream: None, **settings):
+    """Ten of PyAV's frames a second, in their own pixel format. `settings` are the encoder's."""
+    with av.open(str(path), "w") as file:
+        stream = file.add_stream(codec, 10)
+        first = pictures[0]
+        stream.width, stream.height, stream.pix_fmt = first.width, first.height, first.format.name
+        for name, value in settings.items():
+            setattr(stream.codec_context, name, value)
+        prepare(stream)
+        for number, picture in enumerate(pictures):
+            picture.pts, picture.time_base = number, Fraction(1, 10)
+            file.mux(stream.encode(picture))
+        file.mux(stream.encode(None))
     return path
 
 
@@ -80,6 +106,30 @@ def loud_span(path):
     return np.concatenate(loud)[[0, -1]].tolist()
 
 
+def frames_of(name, sound=None, patience=0, stride=1):
+    return Reader(find_clips(str(name)), Position(), lambda _: sound, patience, stride).frames(
+        threading.Event()
+    )
+
+
+def until_it_breaks(frames, complaint):
+    read = []
+    with pytest.raises(UserError, match=complaint):
+        for frame in frames:
+            read.append(frame)
+    return read
+
+
+def copy_of(name, path):
+    sound = SoundTrack(path.with_suffix(".pcm"))
+    frames = list(frames_of(name, sound))
+    writer = VideoWriter(path, frames[0].image.shape[1::-1], frames[0].duration)
+    for frame in frames:
+        writer.write(frame.image, frame)
+    writer.finish(sound)
+    return path
+
+
 @contextmanager
 def serving(handler, **settings):
     """Yields host:port. The handler finds `settings`, and a counter `connections`, on its server."""
@@ -94,6 +144,9 @@ def serving(handler, **settings):
 
 class MotionJpeg(BaseHTTPRequestHandler):
     """A webcam that sends `lengths[n]` frames on its connection n, `pause` seconds apart, and hangs up."""
+
+    def log_message(self, *_):
+        """Its log would show the password in a path."""
 
     def do_GET(self):
         lengths, connection = self.server.lengths, next(self.server.connections)
@@ -121,6 +174,26 @@ class ImpatientFileServer(BaseHTTPRequestHandler):
         self.end_headers()
         with suppress(ConnectionError):
             self.wfile.write(content[start : start + 100_000])
+
+
+class LivePlaylist(BaseHTTPRequestHandler):
+    """HLS that offers one more of its `segments` every `seconds`, and the latest three at a time."""
+
+    def do_GET(self):
+        server = self.server
+        if self.path.endswith(".ts"):
+            content = server.segments[int(self.path[1:-3])]
+        else:
+            began = vars(server).setdefault("began", time.monotonic())
+            end = min(1 + int((time.monotonic() - began) / server.seconds), len(server.segments))
+            start = max(end - 3, 0)
+            lines = ["#EXTM3U", "#EXT-X-TARGETDURATION:1", f"#EXT-X-MEDIA-SEQUENCE:{start}"]
+            lines += [f"#EXTINF:{server.seconds},\n{number}.ts" for number in range(start, end)]
+            content = "\n".join(lines + ["#EXT-X-ENDLIST"] * (end == len(server.segments)) + [""]).encode()
+        self.send_response(200)
+        self.send_header("Content-Length", str(len(content)))
+        self.end_headers()
+        self.wfile.write(content)
 
 
 class Rtsp(socketserver.StreamRequestHandler):

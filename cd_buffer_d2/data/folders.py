@@ -20,8 +20,10 @@ def list_files(folder: Path, suffixes: Collection[str]) -> list[Path]:
     return _with_suffix(folder, _entries(folder), suffixes)
 
 
-def walk_files(folder: Path, suffixes: Collection[str], _above: frozenset[str] = frozenset()) -> list[Path]:
-    """As `list_files`, followed by those of each subfolder. Links are followed, but not in a circle."""
+def walk_files(
+    folder: Path, suffixes: Collection[str] | None, _above: frozenset[str] = frozenset()
+) -> list[Path]:
+    """As `list_files`, or with any ending, then each subfolder's. Links are followed, but not in a circle."""
     real = os.path.realpath(folder)
     if real in _above:
         return []
@@ -56,8 +58,10 @@ def _entries(folder: Path) -> dict[str, bool]:
         raise UserError(f"Cannot list the folder {folder}: {error.strerror}.") from error
 
 
-def _with_suffix(folder: Path, entries: dict[str, bool], suffixes: Collection[str]) -> list[Path]:
-    names = [name for name in entries if not entries[name] and os.path.splitext(name)[1].lower() in suffixes]
+def _with_suffix(folder: Path, entries: dict[str, bool], suffixes: Collection[str] | None) -> list[Path]:
+    names = [name for name, is_folder in entries.items() if not is_folder]
+    if suffixes is not None:
+        names = [name for name in names if os.path.splitext(name)[1].lower() in suffixes]
     return [folder / name for name in sorted(names, key=natural_order)]
 
 

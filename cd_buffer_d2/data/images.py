@@ -9,12 +9,16 @@ from typing import BinaryIO
 import cv2
 import numpy as np
 from PIL import Image, UnidentifiedImageError
+from pillow_heif import register_heif_opener
 
 from ..errors import UserError
 from ..files import write_bytes
 from .dataset import Size
 from .folders import list_files, walk_files
+from .levels import Levels, is_narrow
 from .orientation import upright, upright_size
+
+register_heif_opener()
 
 # Pillow only recognises these, or has Ghostscript run the file.
 _NOT_DECODED = ("BUFR", "EPS", "GRIB", "HDF5", "IPTC", "MPEG", "WMF")
@@ -26,7 +30,8 @@ _FORMAT_OF = {
 # The formats that have a signature are tried before those that are told by guesswork.
 _FORMATS = tuple(sorted(set(_FORMAT_OF.values()), key=lambda name: (Image.OPEN[name][1] is None, name)))
 IMAGE_SUFFIXES = tuple(sorted({*_FORMAT_OF, ".mpo"}))
-_UNREAD_SUFFIXES = {".avif", ".heic", ".heif", ".jxl", ".exr", ".dng", ".cr2", ".nef", ".arw"} - {*_FORMAT_OF}
+_UNREAD_SUFFIXES = {".avif", ".jxl", ".exr", ".dng", ".cr2", ".nef", ".arw"} - {*_FORMAT_OF}
+WRITTEN_SUFFIXES = (".jpg", ".jpeg", ".png")
 MAX_PIXELS = 80_000_000  # ten 4K frames
 _OVERSHOOT = 0.25  # of the range, as filters leave it in floating-point images
 
@@ -53,24 +58,41 @@ def unread_images(folder: Path) -> list[str]:
 
 def read_image(path: str | Path) -> np.ndarray:
     """(H, W, 3) BGR uint8, turned as its orientation tag says."""
+    return as_bgr(read_pixels(path), Levels())
+
+
+def read_pixels(path: str | Path) -> np.ndarray:
+    """Upright (H, W, 3) BGR or (H, W) grey. Unless it is uint8, white is at 65,535."""
     with _open(path) as stored:
+        # Pillow would keep only the upper 8 bits of each colour.
+        is_deep_colour = stored.mode in ("RGB", "RGBA") and any(";16" in str(tile[3]) for tile in stored.tile)
         image = upright(stored)
         if image.mode.startswith(("I", "F")):  # Pillow's own conversion would clip these
-            return cv2.cvtColor(_grey_levels(np.asarray(image), stored.format), cv2.COLOR_GRAY2BGR)
+            return _grey_values(np.asarray(image), stored.format)
+        if is_deep_colour:
+            values = cv2.imdecode(np.fromfile(path, np.uint8), cv2.IMREAD_COLOR | cv2.IMREAD_ANYDEPTH)
+            if values is not None and size_of(values) == image.size and is_narrow(values):
+                return values
         if image.mode == "RGB":
             return cv2.cvtColor(np.asarray(image), cv2.COLOR_RGB2BGR)
         return cv2.cvtColor(np.asarray(image.convert("RGBA")), cv2.COLOR_RGBA2BGR)
 
 
-def _grey_levels(values: np.ndarray, file_format: str | None) -> np.ndarray:
-    """8 bits from 16, or from 32-bit numbers, whose files do not say what white is."""
+def as_bgr(pixels: np.ndarray, levels: Levels) -> np.ndarray:
+    """(H, W, 3) uint8, from what `read_pixels` gives."""
+    image = pixels if pixels.dtype == np.uint8 else levels.to_8_bits(pixels)
+    return cv2.cvtColor(image, cv2.COLOR_GRAY2BGR) if image.ndim == 2 else image
+
+
+def _grey_values(values: np.ndarray, file_format: str | None) -> np.ndarray:
+    """Files of 32-bit numbers do not say what white is."""
     if values.itemsize == 2 or (file_format in ("PNG", "PPM") and values.dtype.kind == "i"):
-        return (values >> 8).astype(np.uint8)
+        return values.astype(np.uint16)
     least, most = values.min(), values.max()
     white = next((white for white in (1, 255, 65535) if most <= (1 + _OVERSHOOT) * white), None)
     if white is None or least < -_OVERSHOOT * white:
         raise ValueError(f"its values run from {least:g} to {most:g}; scale them to 0 to 1, or to 0 to 255")
-    return np.rint(np.clip(values * (255 / white), 0, 255)).astype(np.uint8)
+    return values.astype(np.float32) * (65535 / white)
 
 
 def read_value_map(path: str | Path) -> np.ndarray:
@@ -90,7 +112,7 @@ def image_size(path: str | Path) -> Size:
 def write_image(path: str | Path, image: np.ndarray) -> None:
     """Write a BGR image atomically, as PNG or JPEG."""
     suffix = Path(path).suffix.lower()
-    if suffix not in (".png", ".jpg", ".jpeg"):
+    if suffix not in WRITTEN_SUFFIXES:
         raise UserError(f"Cannot write a picture as {path}. End the name in .png or .jpg.")
     write_bytes(path, cv2.imencode(suffix, image)[1].tobytes())
 

@@ -13,6 +13,7 @@ from typing import Any
 from detectron2.data import DatasetCatalog, MetadataCatalog
 
 from ..errors import UserError, unknown_name
+from .addresses import refuse_address
 from .builtin import BUILTINS, find_builtin
 from .dataset import Dataset, Record
 from .depth import MAP_KINDS, attach_maps
@@ -29,6 +30,7 @@ def load_dataset(spec: str | Path) -> Dataset:
 
     For example `kitti_slim_val+fog=150`, or `labels/det_val.json+weather=rainy+limit=500`.
     """
+    refuse_address(str(spec))
     parsed = parse_spec(str(spec), is_name=lambda name: _named_reader(name) is not None)
     settings = parsed.settings
     half, limit, repeat = settings.pop("half", None), settings.pop("limit", None), settings.pop("repeat", 1)

@@ -10,9 +10,9 @@ from detectron2.structures import Instances
 from tqdm import tqdm
 
 from ..modeling.detector import frame_outputs
-from ..video.decoding import BrokenVideo
 from ..video.findings import Findings
 from ..video.frame import Frame, Position
+from ..video.opening import BrokenVideo
 from ..video.reading import Reader
 from ..video.recording import Recording, Result
 from ..video.run_folder import RunFolder
@@ -27,15 +27,13 @@ INTERRUPTED = "it was interrupted"
 class Models:
     predictor: AdaptivePredictor
     unadapted: AdaptivePredictor | None  # for --side-by-side
-    class_names: list[str]
-    kept: list[int] | None  # the classes to keep, if not all
 
     def look_at(self, frame: Frame, state: Path | None) -> Result:
         if frame.image is None:
             return Result(frame, state=state)
         shown = {"unadapted": self.unadapted, f"adapted: {self.predictor.method}": self.predictor}
         panels = {
-            caption: Findings.of(_outputs(predictor(frame.image)), self.class_names, self.kept)
+            caption: Findings.of(_outputs(predictor(frame.image)), self.predictor.class_names)
             for caption, predictor in shown.items()
             if predictor is not None
         }
@@ -52,9 +50,14 @@ class Watch:
         self.failure: BrokenVideo | None = None
         self.frames = 0  # of this process; a resumed run's earlier ones are not among them
         self.seconds = self.model_seconds = 0.0
-        self._models, self._reader, self._recording, self._folder = models, reader, recording, folder
-        self._position = folder.progress.position if folder.progress else Position()
+        self.models, self._reader, self._recording, self.folder = models, reader, recording, folder
+        self.tally = recording.tally
+        self._position = folder.position
         self._next_save = 0.0
+
+    @property
+    def is_live(self) -> bool:
+        return self._reader.live
 
     def run(self, interrupted: Event, max_frames: int | None) -> None:
         start = time.perf_counter()
@@ -67,12 +70,12 @@ class Watch:
             self._recording.close(f"it failed with {type(error).__name__}", None, self._position)
             raise
         self._reader.close()
-        self._recording.close(self.stopped, self._models.predictor.save, self._position)
+        self._recording.close(self.stopped, self.models.predictor.save, self._position)
         self.seconds = time.perf_counter() - start
 
     def _loop(self, interrupted: Event, max_frames: int | None) -> str | None:
         limit_reached = f"--max-frames is {max_frames}"
-        earlier = self._recording.tally.frames + self._recording.tally.unreadable
+        earlier = self.tally.frames + self.tally.unreadable
         with tqdm(initial=earlier, unit="frame", leave=False, disable=None) as bar:
             for frame in self._reader.frames(interrupted):
                 if max_frames and earlier + self.frames >= max_frames:
@@ -86,19 +89,19 @@ class Watch:
 
     def _step(self, frame: Frame) -> None:
         # The video on the disk is one picture behind, so only a frame with a picture can follow a save.
-        is_first = self._folder.progress is None and not self.frames
+        is_first = self.folder.progress is None and not self.frames
         is_due = frame.image is not None and time.monotonic() >= self._next_save
         state = self._save() if is_first or is_due else None
         start = time.perf_counter()
-        result = self._models.look_at(frame, state)
+        result = self.models.look_at(frame, state)
         self.model_seconds += time.perf_counter() - start
         self._recording.add(result)
         self._position = Position.after(frame)
         self.frames += 1
 
     def _save(self) -> Path:
-        start, path = time.monotonic(), self._folder.new_state_file()
-        self._models.predictor.save(path)
+        start, path = time.monotonic(), self.folder.new_state_file()
+        self.models.predictor.save(path)
         self._next_save = start + max(SAVE_SECONDS, (time.monotonic() - start) / _SAVING_SHARE)
         return path
 

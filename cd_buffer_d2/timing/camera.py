@@ -13,8 +13,9 @@ from ..data import load_dataset, read_frame
 from ..errors import UserError
 from ..methods.restoration import clahe
 from ..prediction.predictor import AdaptivePredictor
-from ..video.decoding import decode, open_file
+from ..video.decoding import decode
 from ..video.inputs import is_video_file
+from ..video.opening import open_file
 from .clock import seconds_of
 from .stock import Predictor, stock_predictor
 

@@ -11,6 +11,7 @@ from ..errors import UserError
 from ..files import read_versioned_json, write_text
 
 VERSION = 2
+FILE_NAME = "detections.json"
 Entry = dict[str, Any]
 _UNFINISHED = "the run was killed, or is still going"
 
@@ -95,6 +96,16 @@ def entries_of(path: Path) -> Iterator[Entry]:
                 return
             if "detections" in entry or "error" in entry:  # a torn one may run into the old brackets
                 yield entry
+
+
+def classes_in(path: Path) -> list[str]:
+    """The classes of a file that DetectionsWriter wrote. Those of a model that lists none are numbered."""
+    if (opening := _opening_of(path)) is None:
+        raise UserError(f"{path} is from an early release, or was edited. Run `cd-buffer predict` again.")
+    if opening["classes"]:
+        return opening["classes"]
+    found = (each["class"] for entry in entries_of(path) for each in entry.get("detections", ()))
+    return [f"class {index}" for index in range(max((int(name.split()[1]) for name in found), default=0) + 1)]
 
 
 def is_ours(path: Path) -> bool:

@@ -15,7 +15,7 @@ from av.bitstream import BitStreamFilterContext
 
 from ..errors import UserError
 from ..files import atomic_path, sync
-from .frame import Frame
+from .frame import LONGEST_GAP, Frame
 from .sound import LAYOUT, RATE, SoundTrack
 
 _TICK = Fraction(1, 90_000)
@@ -23,14 +23,17 @@ _TICK = Fraction(1, 90_000)
 _X264 = {"preset": "ultrafast", "tune": "zerolatency", "crf": "23", "g": "50", "threads": "1"}
 # Each frame is a fragment with an index of its own, and reaches the file when the next one comes.
 _FRAGMENTS = {"movflags": "frag_every_frame+empty_moov+default_base_moof+skip_trailer", "flush_packets": "1"}
+_SQUARE = Fraction(1)  # a video that an earlier release began may have other pixels
 _BT601, _BT709, _LIMITED_RANGE = 6, 1, 1  # FFmpeg's numbers
 
 
 class VideoWriter:
     """Writes a fragmented, silent MP4, which `finish` turns into a plain one with sound."""
 
-    def __init__(self, path: Path, size: tuple[int, int], duration: float, pixel_shape: Fraction) -> None:
-        self.path = path
+    def __init__(
+        self, path: Path, size: tuple[int, int], duration: float, pixel_shape: Fraction = _SQUARE
+    ) -> None:
+        self.path, self._pixel_shape = path, pixel_shape
         self.count = 0
         self._size = (size[0] + size[0] % 2, size[1] + size[1] % 2)  # browsers play only even sizes
         self._end = 0.0
@@ -56,7 +59,7 @@ class VideoWriter:
             with av.open(str(path.absolute())) as earlier, ExitStack() as replacing:
                 scratch = replacing.enter_context(atomic_path(path))
                 stream: Any = earlier.streams.video[0]
-                rate, pixel_shape = stream.guessed_rate or 25, stream.sample_aspect_ratio or Fraction(1)
+                rate, pixel_shape = stream.guessed_rate or 25, stream.sample_aspect_ratio or _SQUARE
                 writer = cls(scratch, (stream.width, stream.height), float(1 / rate), pixel_shape)
                 as_encoded = BitStreamFilterContext("h264_mp4toannexb", stream)
                 for stored in islice(_packets(earlier), count):
@@ -73,13 +76,14 @@ class VideoWriter:
         return writer
 
     def write(self, picture: np.ndarray, frame: Frame) -> None:
-        """Show the BGR `picture` at the time of `frame`."""
+        """Show the BGR `picture` at the time of `frame`, or next if that is a still image."""
         planes: Any = cv2.cvtColor(self._fitted(picture), cv2.COLOR_BGR2YUV_I420)
         encodable = av.VideoFrame.from_ndarray(planes, "yuv420p")
-        encodable.pts = max(round((frame.time or 0) / _TICK), self._last_tick + 1)
+        moment = self._end if frame.time is None else frame.time - frame.shortened
+        encodable.pts = max(round(moment / _TICK), self._last_tick + 1)
         encodable.time_base = _TICK
         for packet in self._stream.encode(encodable):
-            packet.duration = max(round(frame.duration / _TICK), 1)
+            packet.duration = max(round(min(frame.duration, LONGEST_GAP) / _TICK), 1)
             self._put(packet)
         self._replacing.close()
 
@@ -119,6 +123,8 @@ class VideoWriter:
     def _fitted(self, picture: np.ndarray) -> np.ndarray:
         """An odd side gets its edge once more. A picture of another size, as streams may send, is scaled."""
         (width, height), edge = self._size, cv2.BORDER_REPLICATE
+        if self._pixel_shape != _SQUARE:
+            return cv2.resize(picture, self._size, interpolation=cv2.INTER_AREA)
         if picture.shape[:2] == (height, width):
             return picture
         if not (0 <= width - picture.shape[1] <= 1 and 0 <= height - picture.shape[0] <= 1):

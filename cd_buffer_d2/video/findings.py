@@ -32,13 +32,9 @@ class Findings:
     stuff: np.ndarray | None = None  # (H, W) classes of a model that gives them without segments
 
     @classmethod
-    def of(
-        cls, found: Mapping[str, Any], class_names: Sequence[str], kept: Sequence[int] | None = None
-    ) -> "Findings":
-        """From a result in DefaultPredictor's form, with only the detections of the classes `kept`."""
+    def of(cls, found: Mapping[str, Any], class_names: Sequence[str]) -> "Findings":
+        """From a result in DefaultPredictor's form."""
         instances = found["instances"].to("cpu")
-        if kept is not None:
-            instances = instances[torch.isin(instances.pred_classes, torch.tensor(kept))]
         if "panoptic_seg" in found:
             ids, segments = found["panoptic_seg"]
             return cls(instances, class_names, ids.cpu().numpy(), segments)

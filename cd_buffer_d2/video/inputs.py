@@ -3,25 +3,34 @@
 import glob
 import logging
 import os
-import re
+from collections import defaultdict
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from ..data.addresses import Address, is_address, is_url
 from ..data.folders import find, natural_order, walk_files
-from ..data.images import IMAGE_SUFFIXES, unread_images
+from ..data.images import IMAGE_SUFFIXES
 from ..errors import UserError
-from .decoding import BrokenVideo, holds_one_picture
+from .opening import BrokenVideo, holds_one_picture
 
 logger = logging.getLogger(__name__)
 
 # What is picked from folders and patterns. A file that is named by itself may end in anything.
+_LATER_VIDEOS = (
+    *(".264", ".265", ".3g2", ".av1", ".avc", ".dav", ".divx", ".dv", ".f4v", ".ivf", ".m1v", ".m2t", ".m2v"),
+    *(".mj2", ".mpv", ".nut", ".obu", ".qt", ".rm", ".rmvb", ".tod", ".trp", ".vob", ".wtv", ".y4m"),
+)
+LATER_SUFFIXES = {*_LATER_VIDEOS, ".heic", ".heics", ".heif", ".heifs", ".hif"}  # see `as_first_listed`
 VIDEO_SUFFIXES = (
     *(".3gp", ".asf", ".avi", ".flv", ".gif", ".h264", ".h265", ".hevc", ".m2ts", ".m4v", ".mjpeg", ".mjpg"),
     *(".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".mts", ".mxf", ".ogv", ".ts", ".webm", ".wmv"),
+    *_LATER_VIDEOS,
 )
 _SUFFIXES = {*IMAGE_SUFFIXES, *VIDEO_SUFFIXES}
+_NAMED = 10  # of the files with one ending that are left out; a folder may hold thousands of labels
 
 
 @dataclass(frozen=True)
@@ -31,27 +40,29 @@ class Clip:
     name: str  # what is shown and stored: the path below the input's folder, or a URL without its secrets
 
 
-def find_clips(name: str, leave_out: Path | None = None) -> list[Clip]:
-    """The clips of a file, folder, pattern, URL or camera number, without those in the folder `leave_out`."""
+def find_clips(name: str, leave_out: Sequence[Path] = ()) -> list[Clip]:
+    """The clips of a file, folder, pattern, URL or camera number, without what `leave_out` is or holds."""
     path = Path(name)
-    if re.match(r"\w+://", name):
-        return [Clip("url", name, re.sub(r"(?<=://)[^/]*@|\?.*", "", name))]
+    if is_url(name):
+        address = Address.of(name)
+        return [Clip("url", address.location, address.name)]
     if os.path.isfile(name):
-        named_as_image = path.suffix.lower() in IMAGE_SUFFIXES
-        return [
-            Clip(_kind(path) if named_as_image or not holds_one_picture(name) else "image", name, path.name)
-        ]
+        is_still = path.suffix.lower() not in IMAGE_SUFFIXES and holds_one_picture(name)
+        return [Clip("image" if is_still else _kind(path), name, path.name)]
     if os.path.isdir(name):
         root = find(path, ["images"]) or path  # as `render` and most tools lay it out
-        files = _outside(leave_out, walk_files(root, _SUFFIXES))
-        for problem in unread_images(root):
-            logger.warning(problem)
+        files = _inputs_among(walk_files(root, None), leave_out)
+        if root != path:
+            beside = [file for file in walk_files(path, _SUFFIXES) if not file.is_relative_to(root)]
+            _report(_outside(leave_out, beside), f"only {root} is read")
     elif name.isdigit():
         return [Clip("camera", name, f"camera {name}")]
     elif matches := glob.glob(os.path.expanduser(name), recursive=True):
-        files = [Path(os.path.abspath(match)) for match in matches if os.path.isfile(match)]
-        files = _outside(leave_out, [file for file in files if file.suffix.lower() in _SUFFIXES])
+        files = [Path(os.path.abspath(match)) for match in sorted(matches) if os.path.isfile(match)]
+        files = _inputs_among(files, leave_out)
         root = Path(os.path.commonpath([file.parent for file in files] or [Path()]))
+    elif is_address(name):
+        raise UserError("The input is not a whole URL. Write it as rtsp://user:password@host/path.")
     else:
         raise UserError(
             f"There is no file or folder {name}. Give one, a pattern in quotes, a URL or a camera's number."
@@ -73,10 +84,26 @@ def _kind(file: Path) -> Literal["image", "video"]:
     return "image" if file.suffix.lower() in IMAGE_SUFFIXES else "video"
 
 
-def _outside(leave_out: Path | None, files: list[Path]) -> list[Path]:
-    if leave_out is None or not leave_out.exists():
-        return files
-    output = leave_out.resolve()
-    inside = {folder for folder in {file.parent for file in files} if folder.resolve().is_relative_to(output)}
-    # If all are inside, they are what was asked for.
-    return [file for file in files if file.parent not in inside] or files
+def _inputs_among(files: list[Path], leave_out: Sequence[Path]) -> list[Path]:
+    files = _outside(leave_out, files) or files  # if all are inside, they are what was asked for
+    others = [file for file in files if file.suffix.lower() not in _SUFFIXES]
+    _report(others, "not named as an image or a video that can be read; a video may be given by itself")
+    return [file for file in files if file.suffix.lower() in _SUFFIXES]
+
+
+def _outside(leave_out: Sequence[Path], files: list[Path]) -> list[Path]:
+    places = {place.resolve() for place in leave_out}
+    real = {folder: folder.resolve() for folder in {file.parent for file in files}}
+    inside = {folder for folder in real if any(map(real[folder].is_relative_to, places))}
+    return [
+        file for file in files if file.parent not in inside and real[file.parent] / file.name not in places
+    ]
+
+
+def _report(files: list[Path], why: str) -> None:
+    by_ending = defaultdict(list)
+    for file in files:
+        by_ending[file.suffix.lower()].append(str(file))
+    for ending, names in by_ending.items():
+        more = f" and {len(names) - _NAMED} more {ending or 'such'} files" if len(names) > _NAMED else ""
+        logger.warning("Left out: %s%s (%s).", ", ".join(names[:_NAMED]), more, why)

@@ -14,6 +14,7 @@ from ..data.images import size_of, write_image
 from .detections import DetectionsWriter, Entry, entries_of
 from .drawing import add_caption
 from .encoding import VideoWriter
+from .exports.exporter import Exporter
 from .findings import Findings
 from .frame import Frame, Position
 from .inputs import Clip
@@ -37,10 +38,16 @@ class Recording:
     """One thread does all the writing, in order. After a failure it writes no more."""
 
     def __init__(
-        self, folder: RunFolder, clips: Sequence[Clip], classes: list[str], threshold: float
+        self,
+        folder: RunFolder,
+        clips: Sequence[Clip],
+        classes: list[str],
+        threshold: float,
+        exporter: Exporter,
     ) -> None:
         self.tally = Tally(threshold)
         self._folder, self._clips, self._classes, self._threshold = folder, clips, classes, threshold
+        self._exporter = exporter
         self._detections: DetectionsWriter | None = None
         self._video: VideoWriter | None = None
         self._clip = 0
@@ -88,14 +95,16 @@ class Recording:
             self._folder.commit(SavePoint(state.name, position, pictures, detections.size))
             self._folder.publish_state(state)
         detections.close(stopped)
+        if save is not None:
+            self._exporter.write()
         if stopped is None:
             self._folder.forget_progress()
 
     def _go_on_from(self, progress: SavePoint) -> None:
         self._folder.begin()
         self._clip = progress.position.clip
-        if progress.pictures:
-            path, sound = self._video_path(), self._folder.sound_of(self._clip)
+        if progress.pictures and (path := self._video_path(self._clip)):
+            sound = self._folder.sound_of(self._clip)
             if path.exists() and not sound.path.exists() and self._clips[self._clip].kind == "url":
                 sound.restore(path)
             self._video = VideoWriter.continuing(path, progress.pictures)
@@ -117,9 +126,9 @@ class Recording:
             self._folder.commit(SavePoint(result.state.name, Position.at(frame), 0, 0))
             self._detections = DetectionsWriter(self._folder.detections, self._classes)
             result = Result(frame, result.panels, result.notes)
-        if frame.clip != self._clip:
+        if self._video_path(frame.clip) != self._video_path(self._clip):
             self._finish_video()
-            self._clip = frame.clip
+        self._clip = frame.clip
         pictures = self._video.count if self._video else 0
         entry = self._heading(frame)
         if frame.image is None:
@@ -127,6 +136,8 @@ class Recording:
             entry["error"] = frame.error
         else:
             self._write_picture(self._picture(frame.image, result.panels), frame)
+            self._exporter.keep(frame)
+            entry["width"], entry["height"] = size_of(frame.image)
             entry |= result.notes | self._described([*result.panels.values()][-1], frame)
         if result.state is not None:  # only now, since this picture has pushed the last into the file
             if self._video is not None:
@@ -169,25 +180,17 @@ class Recording:
         return canvas
 
     def _write_picture(self, picture: np.ndarray, frame: Frame) -> None:
-        clip = self._clips[frame.clip]
-        if clip.kind == "image":
-            write_image(self._folder.path / "images" / _ending_in(".jpg", clip.name), picture)
+        if (path := self._video_path(frame.clip)) is None:
+            write_image(self._folder.destination.picture_of(self._clips[frame.clip]), picture)
             return
         if self._video is None:
-            self._video = VideoWriter(self._video_path(), size_of(picture), frame.duration, frame.pixel_shape)
+            self._video = VideoWriter(path, size_of(picture), frame.duration)
         self._video.write(picture, frame)
 
-    def _video_path(self) -> Path:
-        if len(self._clips) == 1:
-            return self._folder.path / "video.mp4"
-        return self._folder.path / "videos" / _ending_in(".mp4", self._clips[self._clip].name)
+    def _video_path(self, clip: int) -> Path | None:
+        return self._folder.destination.video_of(self._clips, clip)
 
     def _finish_video(self) -> None:
         video, self._video = self._video, None
         if video is not None:
             video.finish(self._folder.sound_of(self._clip))
-
-
-def _ending_in(suffix: str, name: str) -> str:
-    """a.png and a.jpg must not become one file."""
-    return name if name.endswith(suffix) else name + suffix

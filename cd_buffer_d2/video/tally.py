@@ -13,6 +13,7 @@ class Tally:
     def __init__(self, threshold: float) -> None:
         self.threshold = threshold
         self.frames = self.unreadable = self.dropped = 0
+        self.weak = 0  # detections at or below the threshold
         self.classes: Counter[str] = Counter()  # detections above the threshold
         self.objects: Counter[str] = Counter()  # tracks that rose above it, by their latest class
         self._class_of: OrderedDict[tuple[str | None, int], str] = OrderedDict()  # by video and track
@@ -30,6 +31,8 @@ class Tally:
                 self.classes[detection["class"]] += 1
                 if "track_id" in detection:
                     self._see((entry.get("video"), detection["track_id"]), detection["class"])
+            else:
+                self.weak += 1
         self.corrections.update(entry["corrections"])
         if not entry["corrections"]:
             self.reasons[entry["reason"]] += 1

@@ -18,9 +18,7 @@ from pycocotools import mask as coco_mask
 
 import footage
 import tiny
-from cd_buffer_cli import main
 from cd_buffer_d2 import AdaptivePredictor, UserError
-from cd_buffer_d2.data import load_dataset, read_frame
 from cd_buffer_d2.modeling.detector import frame_outputs
 from cd_buffer_d2.prediction import watching
 from cd_buffer_d2.video import read_detections
@@ -29,28 +27,6 @@ from cd_buffer_d2.video.encoding import VideoWriter
 
 # A method whose every detection depends on all the frames before it.
 LEARNING = ("--method", "dua")
-
-
-@pytest.fixture(scope="module")
-def frames():
-    return [read_frame(record) for record in load_dataset(tiny.FOG).records]
-
-
-@pytest.fixture
-def video(frames, tmp_path):
-    return footage.write_video(tmp_path / "in.mp4", frames[:8], sound=(1, 0.2))
-
-
-@pytest.fixture
-def predict(tiny_config, tmp_path):
-    """predict(input, "out", *flags) runs the command, and returns its detections.json."""
-
-    def run(source, output, *flags, variant="bn"):
-        places = ["--input", source, "--output", tmp_path / output]
-        main(tiny.command("predict", tiny_config(variant=variant), tmp_path, *places, *flags))
-        return stored(tmp_path / output)
-
-    return run
 
 
 def stored(folder):

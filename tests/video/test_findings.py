@@ -33,8 +33,8 @@ def drawn(outputs):
     return canvas
 
 
-def described(outputs, kept=None):
-    return json.loads(json.dumps(Findings.of(outputs, NAMES, kept).as_json()))
+def described(outputs):
+    return json.loads(json.dumps(Findings.of(outputs, NAMES).as_json()))
 
 
 def test_masks_and_keypoints_are_stored_as_detectron2_stores_them_for_coco():
@@ -54,7 +54,7 @@ def test_torchvisions_soft_masks_are_cut_at_a_half():
 
 def test_a_custom_heads_outputs_are_stored_or_reported(caplog):
     found = instances(pred_depth=torch.tensor([7.5, 2.0]), pred_huge=torch.zeros(2, 100, 100))
-    (person,) = described({"instances": found}, kept=[1])["detections"]
+    _, person = described({"instances": found})["detections"]
     assert person == {"box": [60, 20, 90, 50], "score": 0.8, "class": "person", "pred_depth": 2.0}
     assert "pred_huge" in caplog.text
 

@@ -1,9 +1,7 @@
 """Finding, reading and writing videos, without a model."""
 
 import functools
-import threading
 import time
-from fractions import Fraction
 from http.server import SimpleHTTPRequestHandler
 
 import av
@@ -15,39 +13,16 @@ from PIL import Image
 import footage
 from cd_buffer_d2 import UserError
 from cd_buffer_d2.data import load_dataset, read_frame
-from cd_buffer_d2.video import decoding
+from cd_buffer_d2.video import opening
 from cd_buffer_d2.video.encoding import VideoWriter
-from cd_buffer_d2.video.frame import Frame, Position
+from cd_buffer_d2.video.frame import Frame
 from cd_buffer_d2.video.inputs import find_clips
-from cd_buffer_d2.video.reading import Reader
 from cd_buffer_d2.video.sampling import as_image_set
 from cd_buffer_d2.video.sound import SoundTrack
-from footage import number_of, numbered, write_video
+from footage import copy_of, frames_of, number_of, numbered, until_it_breaks, write_video
 
 TWENTY = [numbered(number) for number in range(20)]
 NOISE = list(np.random.default_rng(0).integers(0, 256, (20, 96, 128, 3), np.uint8))
-
-
-def frames_of(name, sound=None, patience=0):
-    return Reader(find_clips(str(name)), Position(), lambda _: sound, patience).frames(threading.Event())
-
-
-def until_it_breaks(frames, complaint):
-    read = []
-    with pytest.raises(UserError, match=complaint):
-        for frame in frames:
-            read.append(frame)
-    return read
-
-
-def copy_of(name, path):
-    sound = SoundTrack(path.with_suffix(".pcm"))
-    frames = list(frames_of(name, sound))
-    writer = VideoWriter(path, frames[0].image.shape[1::-1], frames[0].duration, frames[0].pixel_shape)
-    for frame in frames:
-        writer.write(frame.image, frame)
-    writer.finish(sound)
-    return path
 
 
 @pytest.mark.parametrize(
@@ -157,7 +132,7 @@ def test_folders_and_patterns_reach_subfolders_in_natural_order(tmp_path):
     (tmp_path / "b/loop").symlink_to(tmp_path)
 
     def names(pattern):
-        return [clip.name for clip in find_clips(f"{tmp_path}/{pattern}", leave_out=tmp_path / "out")]
+        return [clip.name for clip in find_clips(f"{tmp_path}/{pattern}", leave_out=[tmp_path / "out"])]
 
     assert names("") == ["a.jpg", "b/9.png", "b/10.png", "b/c/d.mp4"]
     assert names("*/*.png") == ["9.png", "10.png"]
@@ -188,7 +163,7 @@ def test_an_odd_size_loses_no_pixel_and_colours_hold(tmp_path):
 
 
 def test_a_change_of_size_keeps_the_shape_of_things(tmp_path):
-    writer = VideoWriter(tmp_path / "a.mp4", (64, 48), 0.1, Fraction(1))
+    writer = VideoWriter(tmp_path / "a.mp4", (64, 48), 0.1)
     writer.write(numbered(20, (96, 96)), Frame(None, time=0))
     writer.finish(SoundTrack(tmp_path / "silent"))
     ((_, written),) = footage.pictures_in(tmp_path / "a.mp4")
@@ -226,7 +201,7 @@ def test_a_file_is_read_on_after_its_server_hangs_up(tmp_path):
 
 
 def test_a_live_input_that_falls_silent_counts_as_broken(monkeypatch):
-    monkeypatch.setattr(decoding, "_SILENCE_SECONDS", 0.5)
+    monkeypatch.setattr(opening, "_SILENCE_SECONDS", 0.5)
     with footage.serving(footage.MotionJpeg, lengths=[40], pause=0, linger=30) as address:
         start = time.monotonic()
         until_it_breaks(frames_of(f"http://{address}/"), "stopped after")

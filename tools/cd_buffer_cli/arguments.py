@@ -5,7 +5,7 @@ from argparse import ArgumentParser, RawDescriptionHelpFormatter
 from importlib.util import find_spec
 from pathlib import Path
 from textwrap import fill
-from typing import Any
+from typing import Any, NoReturn
 
 from .commands import COMMANDS, predict
 from .flags import METHODS
@@ -38,6 +38,9 @@ class _CommandParser(ArgumentParser):
         if rest:
             self.error(f"unrecognized arguments: {' '.join(rest)}")
         return parsed, rest
+
+    def error(self, message: str) -> NoReturn:
+        super().error(re.sub(r"\w+://\S+", "URL", message))  # a camera's holds its password
 
     def _spelled_out(self, word: str) -> str:
         start, equals, value = word.partition("=")

@@ -1,30 +1,57 @@
 """The flags of `cd-buffer predict`."""
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, ArgumentTypeError
 
 from ... import flags
 
 SUMMARY = "detect objects in images, a video, a stream or a camera, adapting on the way"
 EXAMPLE = "--config-file your.yaml --weights your.pth --input foggy.mp4 --output boxes"
+EXPORTS = ("coco", "yolo", "csv", "mot")
 
 
 def add_flags(parser: ArgumentParser) -> None:
     flags.add_detector(parser)
     flags.add_method(parser, default="auto")
-    flags.add_classes(parser, "name all of the model's classes in order, or keep only some of those it knows")
+    flags.add_classes(parser)
     flags.add_source(parser)
     parser.add_argument(
         "--input",
         required=True,
         help="an image, a video, a folder, a 'pattern' in quotes, an RTSP or HTTP URL, or a camera's number",
     )
-    parser.add_argument("--output", required=True, metavar="DIR", help="a new folder for the results")
+    parser.add_argument(
+        "--output",
+        required=True,
+        metavar="DIR",
+        help="a new folder for the results; or NAME.mp4 for the video, with the rest in NAME_results",
+    )
+    parser.add_argument(
+        "--export",
+        type=_formats,
+        action="extend",
+        metavar="FORMAT,FORMAT",
+        help=f"also write the detections as any of {', '.join(EXPORTS)}",
+    )
     earlier = parser.add_mutually_exclusive_group()
-    earlier.add_argument("--resume", action="store_true", help="go on with the run in that folder")
-    earlier.add_argument("--overwrite", action="store_true", help="replace the run in that folder")
+    for mode, meaning in (("resume", "go on with"), ("overwrite", "replace")):
+        earlier.add_argument(
+            f"--{mode}",
+            dest="mode",
+            action="store_const",
+            const=mode,
+            help=f"{meaning} the run in that folder",
+        )
+    parser.add_argument(
+        "--stride",
+        type=flags.positive,
+        metavar="N",
+        help="look at every Nth frame, with its true number and time",
+    )
     parser.add_argument("--side-by-side", action="store_true", help="also show the unadapted model")
     parser.add_argument(
-        "--threshold", type=float, default=0.5, help="draw detections above this score (default: 0.5)"
+        "--threshold",
+        type=flags.fraction,
+        help="draw detections above this score (default: --min-score, or 0.5)",
     )
     parser.add_argument("--max-frames", type=flags.positive, metavar="N", help="stop after this many frames")
     parser.add_argument("--state", metavar="FILE", help="start from the state.safetensors of an earlier run")
@@ -36,3 +63,10 @@ def add_flags(parser: ArgumentParser) -> None:
         help="how long to retry a live input that breaks; inf is for ever (default: 30)",
     )
     flags.add_overrides(parser)
+
+
+def _formats(text: str) -> list[str]:
+    names = [name.strip().lower() for name in text.split(",")]
+    if not set(names) <= set(EXPORTS):
+        raise ArgumentTypeError(f"expected some of {','.join(EXPORTS)} with commas between, got '{text}'")
+    return names

@@ -1,0 +1,97 @@
+"""One run of `predict`, from the name of its input to its files."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from detectron2.config import CfgNode
+
+from ..config.loading import decisive_settings
+from ..data.addresses import refuse_address
+from ..interrupts import deferred_interrupt
+from ..video.destination import Destination
+from ..video.exports.exporter import Exporter
+from ..video.identity import as_first_listed, digest_of
+from ..video.inputs import Clip, find_clips
+from ..video.reading import Reader
+from ..video.recording import Recording
+from ..video.run_folder import RunFolder
+from .predictor import AdaptivePredictor
+from .watching import Models, Watch
+
+
+@dataclass(frozen=True)
+class Job:
+    """The fields are the command's flags."""
+
+    input: str
+    output: str
+    mode: Literal["new", "resume", "overwrite"] = "new"
+    source: str | None = None
+    state: str | None = None
+    classes: Sequence[str] | None = None  # already in the config; here for --resume to compare
+    side_by_side: bool = False
+    threshold: float = 0.5
+    stride: int = 1
+    max_frames: int | None = None
+    reconnect: float = 30
+    export: Sequence[str] = ()
+
+
+def run_job(job: Job, configure: Callable[[], CfgNode]) -> Watch | None:
+    """The finished loop, or None if the run to resume was complete.
+
+    Args:
+        configure: may load a model, so it is called only once the input and the output are known to be fit.
+    """
+    for name in filter(None, (job.source, job.state)):
+        refuse_address(name)
+    destination = Destination.of(job.output)
+    clips = find_clips(job.input, leave_out=destination.own)
+    with RunFolder(destination, job.mode, job.export) as folder:
+        identity = {}
+        if "--input" in folder.settings:
+            clips, identity["--input"] = as_first_listed(clips)
+        destination.check(clips)
+        exporter = Exporter(folder.path, clips, folder.exports)
+        # A finished run has nothing left that tells whether this input is the same.
+        if folder.is_finished() or (folder.progress and clips[0].kind in ("url", "camera")):
+            exporter.require_pictures()
+        if folder.is_finished():
+            folder.note_exports()
+            exporter.write()
+            return None
+        folder.protect([*(clip.location for clip in clips), *filter(None, [job.source])])
+        cfg = configure()
+        folder.agree(identity | _settings(job, cfg, clips, destination))
+        models = _models(job, cfg)
+        if state := folder.saved_state or job.state:
+            models.predictor.load(state)
+        with deferred_interrupt() as interrupted:
+            recording = Recording(folder, clips, models.predictor.class_names, job.threshold, exporter)
+            reader = Reader(clips, folder.position, folder.sound_of, job.reconnect, job.stride)
+            watch = Watch(models, reader, recording, folder)
+            watch.run(interrupted, job.max_frames)
+    return watch
+
+
+def _models(job: Job, cfg: CfgNode) -> Models:
+    predictor = AdaptivePredictor(cfg, source=job.source or None)
+    return Models(predictor, AdaptivePredictor(cfg, method="none") if job.side_by_side else None)
+
+
+def _settings(job: Job, cfg: CfgNode, clips: Sequence[Clip], destination: Destination) -> dict[str, Any]:
+    """What --resume must be given again. The saved state checks the weights and the source by content."""
+    checked_elsewhere = ["MODEL.WEIGHTS", "MODEL.SPEC", "DATASETS."]
+    if job.classes:
+        checked_elsewhere += ["MODEL.CLASS_NAMES", "MODEL.KEPT_CLASSES"]
+    keys = decisive_settings(cfg).items()
+    return {
+        "--input footage": digest_of(clips),
+        "--output": destination.file and destination.file.name,
+        "--classes": job.classes and list(job.classes),
+        "--side-by-side": job.side_by_side,
+        "--threshold": job.threshold,
+        "--stride": job.stride,
+        **{key: value for key, value in keys if not key.startswith(tuple(checked_elsewhere))},
+    }

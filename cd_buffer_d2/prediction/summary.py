@@ -1,0 +1,37 @@
+"""What `predict` says at its end."""
+
+import re
+
+from ..video.run_folder import RunFolder
+from .watching import Watch
+
+
+def summary_of(watch: Watch) -> str:
+    tally, predictor = watch.tally, watch.models.predictor
+    rows = {"Frames": tally.frames_text()}
+    if watch.frames:
+        speeds = watch.frames / watch.seconds, watch.frames / watch.model_seconds
+        rows["Speed"] = "{:.1f} frames/s; the model alone, {:.1f}".format(*speeds)
+    rows["Detections"] = tally.detections_text()
+    if tally.objects:
+        rows["Objects"] = tally.objects_text()
+    rows["Method"] = f"{predictor.method}: {tally.method_text()}"
+    rows["Results"] = _results_in(watch.folder)
+    lines = [f"{title:<11} {text}" for title, text in rows.items()]
+    if all(re.fullmatch(r"class \d+", name) for name in predictor.class_names):
+        lines.append("The classes have no names. Give them in the model's order, as in --classes car,person.")
+    if "yolo" in watch.folder.exports and tally.weak:
+        lines.append(
+            f"YOLO's labels hold no scores, and include {tally.weak} detections too weak to be drawn. "
+            f"To train on them, run with --min-score {tally.threshold:g}."
+        )
+    if watch.stopped:
+        why = "the input broke off" if watch.failure else watch.stopped
+        lines.append(f"Stopped early: {why}. Add --resume to go on from here.")
+    return "\n".join(lines)
+
+
+def _results_in(folder: RunFolder) -> str:
+    written = [each for each in sorted(folder.path.glob("[!.]*")) if each.name != "resume"]
+    listed = f"{', '.join(each.name + '/' * each.is_dir() for each in written)} in {folder.path}"
+    return f"{folder.destination.file}, and {listed}" if folder.destination.file else listed
