@@ -90,6 +90,15 @@ def trim(path, trimmed, seconds):
     return trimmed
 
 
+def damage(path, number):
+    """Fills the frame of that number with zeros."""
+    with av.open(str(path)) as file:
+        packet = list(file.demux())[number]
+    content = bytearray(path.read_bytes())
+    content[packet.pos : packet.pos + packet.size] = bytes(packet.size)
+    path.write_bytes(content)
+
+
 def pictures_in(path):
     """Each frame's time and BGR image."""
     with av.open(str(path)) as file:

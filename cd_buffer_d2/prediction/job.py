@@ -17,7 +17,8 @@ from ..video.reading import Reader
 from ..video.recording import Recording
 from ..video.run_folder import RunFolder
 from .predictor import AdaptivePredictor
-from .watching import Models, Watch
+from .results import Results
+from .watching import Watch
 
 
 @dataclass(frozen=True)
@@ -64,20 +65,23 @@ def run_job(job: Job, configure: Callable[[], CfgNode]) -> Watch | None:
         folder.protect([*(clip.location for clip in clips), *filter(None, [job.source])])
         cfg = configure()
         folder.agree(identity | _settings(job, cfg, clips, destination))
-        models = _models(job, cfg)
+        predictor = AdaptivePredictor(cfg, source=job.source or None)
         if state := folder.saved_state or job.state:
-            models.predictor.load(state)
+            predictor.load(state)
+        results = Results(predictor, _unadapted(cfg) if job.side_by_side else None, clips)
         with deferred_interrupt() as interrupted:
-            recording = Recording(folder, clips, models.predictor.class_names, job.threshold, exporter)
+            recording = Recording(folder, clips, predictor.class_names, job.threshold, exporter)
             reader = Reader(clips, folder.position, folder.sound_of, job.reconnect, job.stride)
-            watch = Watch(models, reader, recording, folder)
+            watch = Watch(results, reader, recording, folder)
             watch.run(interrupted, job.max_frames)
     return watch
 
 
-def _models(job: Job, cfg: CfgNode) -> Models:
-    predictor = AdaptivePredictor(cfg, source=job.source or None)
-    return Models(predictor, AdaptivePredictor(cfg, method="none") if job.side_by_side else None)
+def _unadapted(cfg: CfgNode) -> AdaptivePredictor:
+    cfg = cfg.clone()
+    cfg.defrost()
+    cfg.TTA.TRACK = False
+    return AdaptivePredictor(cfg, method="none")
 
 
 def _settings(job: Job, cfg: CfgNode, clips: Sequence[Clip], destination: Destination) -> dict[str, Any]:

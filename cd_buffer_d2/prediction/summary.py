@@ -7,7 +7,7 @@ from .watching import Watch
 
 
 def summary_of(watch: Watch) -> str:
-    tally, predictor = watch.tally, watch.models.predictor
+    tally, predictor = watch.tally, watch.predictor
     rows = {"Frames": tally.frames_text()}
     if watch.frames:
         speeds = watch.frames / watch.seconds, watch.frames / watch.model_seconds

@@ -1,59 +1,40 @@
 """The loop of `predict`: frames from the reader, through the predictor, to the recording."""
 
 import time
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from contextlib import closing, suppress
+from itertools import chain
 from pathlib import Path
 from threading import Event
-from typing import Any
 
-from detectron2.structures import Instances
 from tqdm import tqdm
 
-from ..modeling.detector import frame_outputs
-from ..video.findings import Findings
 from ..video.frame import Frame, Position
 from ..video.opening import BrokenVideo
 from ..video.reading import Reader
 from ..video.recording import Recording, Result
 from ..video.run_folder import RunFolder
-from .predictor import AdaptivePredictor
+from .results import Results
 
 SAVE_SECONDS = 2.0
 _SAVING_SHARE = 0.05  # a large state is saved less often, so that it takes no more of the time
 INTERRUPTED = "it was interrupted"
 
 
-@dataclass(frozen=True)
-class Models:
-    predictor: AdaptivePredictor
-    unadapted: AdaptivePredictor | None  # for --side-by-side
-
-    def look_at(self, frame: Frame, state: Path | None) -> Result:
-        if frame.image is None:
-            return Result(frame, state=state)
-        shown = {"unadapted": self.unadapted, f"adapted: {self.predictor.method}": self.predictor}
-        panels = {
-            caption: Findings.of(_outputs(predictor(frame.image)), self.predictor.class_names)
-            for caption, predictor in shown.items()
-            if predictor is not None
-        }
-        status = self.predictor.status
-        notes = {"shift": self.predictor.shift, "corrections": status.corrections, "reason": status.reason}
-        return Result(frame, panels, notes, state)
-
-
 class Watch:
     """However the loop ends, the files are completed, so that hours of footage are kept."""
 
-    def __init__(self, models: Models, reader: Reader, recording: Recording, folder: RunFolder) -> None:
+    def __init__(self, results: Results, reader: Reader, recording: Recording, folder: RunFolder) -> None:
+        self.predictor, self.tally, self.folder = results.predictor, recording.tally, folder
         self.stopped: str | None = None  # why the input was not read to its end
         self.failure: BrokenVideo | None = None
         self.frames = 0  # of this process; a resumed run's earlier ones are not among them
         self.seconds = self.model_seconds = 0.0
-        self.models, self._reader, self._recording, self.folder = models, reader, recording, folder
-        self.tally = recording.tally
+        self._results, self._reader, self._recording = results, reader, recording
         self._position = folder.position
+        self._is_new = folder.progress is None
         self._next_save = 0.0
+        self._unused: list[Frame] = []  # taken from the reader after the last frame of the run
 
     @property
     def is_live(self) -> bool:
@@ -62,15 +43,17 @@ class Watch:
     def run(self, interrupted: Event, max_frames: int | None) -> None:
         start = time.perf_counter()
         try:
-            self.stopped = self._loop(interrupted, max_frames)
-        except BrokenVideo as error:
-            self.stopped, self.failure = str(error).rstrip("."), error
+            with closing(self._reader):
+                try:
+                    self.stopped = self._loop(interrupted, max_frames)
+                except BrokenVideo as error:
+                    self.stopped, self.failure = str(error).rstrip("."), error
+                state = None if self._is_new and not self.frames else self._save()
+                self._record(self._last_results())
         except BaseException as error:  # perhaps in the middle of a step, so the last saved state stands
-            self._reader.close()
             self._recording.close(f"it failed with {type(error).__name__}", None, self._position)
             raise
-        self._reader.close()
-        self._recording.close(self.stopped, self.models.predictor.save, self._position)
+        self._recording.close(self.stopped, state, self._position)
         self.seconds = time.perf_counter() - start
 
     def _loop(self, interrupted: Event, max_frames: int | None) -> str | None:
@@ -79,32 +62,44 @@ class Watch:
         with tqdm(initial=earlier, unit="frame", leave=False, disable=None) as bar:
             for frame in self._reader.frames(interrupted):
                 if max_frames and earlier + self.frames >= max_frames:
+                    self._unused.append(frame)
                     return limit_reached
                 self._step(frame)
                 bar.total = min(filter(None, (self._reader.length, max_frames)), default=None)
                 bar.update()
-                if self._reader.live and earlier + self.frames == max_frames:  # the next may never come
+                if self.is_live and earlier + self.frames == max_frames:  # the next may never come
                     return limit_reached
         return INTERRUPTED if interrupted.is_set() else None
 
     def _step(self, frame: Frame) -> None:
         # The video on the disk is one picture behind, so only a frame with a picture can follow a save.
-        is_first = self.folder.progress is None and not self.frames
         is_due = frame.image is not None and time.monotonic() >= self._next_save
-        state = self._save() if is_first or is_due else None
+        state = self._save() if is_due or (self._is_new and not self.frames) else None
         start = time.perf_counter()
-        result = self.models.look_at(frame, state)
+        results = self._results.push(frame, state, self.is_live)
         self.model_seconds += time.perf_counter() - start
-        self._recording.add(result)
+        self._record(results)
         self._position = Position.after(frame)
         self.frames += 1
 
+    def _last_results(self) -> list[Result]:
+        """A run that stops early looks beyond its end, so that these are what an unbroken run gives."""
+        count, results = len(self._results.waiting), list[Result]()
+        further = self._further_frames()
+        while len(results) < count and (frame := next(further, None)):
+            results += self._results.push(frame, None, self.is_live)
+        return [*results, *self._results.flush()][:count]
+
+    def _further_frames(self) -> Iterator[Frame]:
+        with suppress(BrokenVideo):  # the run that gets there reports it
+            yield from chain(self._unused, self._reader.frames(Event()))
+
+    def _record(self, results: Iterable[Result]) -> None:
+        for result in results:
+            self._recording.add(result)
+
     def _save(self) -> Path:
         start, path = time.monotonic(), self.folder.new_state_file()
-        self.models.predictor.save(path)
+        self.predictor.save(path)
         self._next_save = start + max(SAVE_SECONDS, (time.monotonic() - start) / _SAVING_SHARE)
         return path
-
-
-def _outputs(found: Instances) -> dict[str, Any]:
-    return {"instances": found, **frame_outputs(found)}

@@ -7,6 +7,7 @@ import numpy as np
 DEFAULT_DURATION = 1 / 25  # of a frame whose input gives no rate
 # Seconds without a frame. The output video shows a longer gap as one second, since MP4 cannot hold hours.
 LONGEST_GAP = 600.0
+AFTER_FAILURE = 2**31  # the index in a file that has been reported as broken
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,8 @@ class Position:
 
     @classmethod
     def after(cls, frame: Frame) -> "Position":
+        if frame.error and frame.time is None:
+            return cls(frame.clip, AFTER_FAILURE)
         end = (frame.time or 0.0) + frame.duration
         return cls(frame.clip, frame.index + 1, end, frame.connection, frame.shortened)
 

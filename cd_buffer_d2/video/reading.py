@@ -9,7 +9,7 @@ from functools import partial
 
 from . import live
 from .decoding import decode
-from .frame import Frame, Position
+from .frame import AFTER_FAILURE, Frame, Position
 from .handover import Handover
 from .inputs import Clip
 from .opening import BrokenVideo, estimated_frames, has_format, is_live, open_file, open_url
@@ -82,7 +82,8 @@ class Reader:
             except BrokenVideo as error:
                 if len(self._clips) == 1:
                     raise
-                yield Frame(None, str(error), number, index)  # one bad file does not stop the others
+                if first != AFTER_FAILURE:
+                    yield Frame(None, str(error), number, index)  # one bad file does not stop the others
 
     def _frames_of(self, clip: Clip, sound: SoundTrack | None, first: int) -> Iterator[Frame]:
         if clip.kind == "image":

@@ -63,39 +63,34 @@ class Recording:
         while len(self._pending) > _BEHIND or (self._pending and self._pending[0].done()):
             self._pending.popleft().result()
 
-    def close(self, stopped: str | None, save: Callable[[Path], None] | None, position: Position) -> None:
+    def close(self, stopped: str | None, state: Path | None, position: Position) -> None:
         """Complete the files.
 
         Args:
             stopped: why the input was not read to its end.
-            save: stores the state at `position`; None if it cannot be trusted, as after a crash in a step.
+            state: the predictor's at `position`; None if it cannot be trusted, as after a crash in a step.
         """
         self._thread.shutdown()
         try:
             for written in self._pending:
                 written.result()
             if self._detections is not None and not self._failed:
-                self._complete(self._detections, stopped, save, position)
+                self._complete(self._detections, stopped, state, position)
         finally:
             if self._video is not None:
                 self._video.close()
 
     def _complete(
-        self,
-        detections: DetectionsWriter,
-        stopped: str | None,
-        save: Callable[[Path], None] | None,
-        position: Position,
+        self, detections: DetectionsWriter, stopped: str | None, state: Path | None, position: Position
     ) -> None:
         pictures = self._video.count if self._video else 0
         self._finish_video()
-        if save is not None:
-            save(state := self._folder.new_state_file())
+        if state is not None:
             detections.sync()
             self._folder.commit(SavePoint(state.name, position, pictures, detections.size))
             self._folder.publish_state(state)
         detections.close(stopped)
-        if save is not None:
+        if state is not None:
             self._exporter.write()
         if stopped is None:
             self._folder.forget_progress()

@@ -13,6 +13,7 @@ class Tally:
     def __init__(self, threshold: float) -> None:
         self.threshold = threshold
         self.frames = self.unreadable = self.dropped = 0
+        self.tracked = 0  # frames with a track id
         self.weak = 0  # detections at or below the threshold
         self.classes: Counter[str] = Counter()  # detections above the threshold
         self.objects: Counter[str] = Counter()  # tracks that rose above it, by their latest class
@@ -26,6 +27,7 @@ class Tally:
             self.unreadable += 1
             return
         self.frames += 1
+        self.tracked += any("track_id" in detection for detection in entry["detections"])
         for detection in entry["detections"]:
             if detection["score"] > self.threshold:
                 self.classes[detection["class"]] += 1
@@ -48,10 +50,12 @@ class Tally:
         return f"{self.objects.total()}{_by_class(+self.objects)}"
 
     def method_text(self) -> str:
-        parts = [f"{name} on {self._share(count)}" for name, count in self.corrections.most_common()]
+        parts = [f"followed objects on {self._share(self.tracked)}"] if self.tracked else []
+        parts += [f"{name} on {self._share(count)}" for name, count in self.corrections.most_common()]
         if self.reasons:
             why = "; ".join(reason for reason, _ in self.reasons.most_common(_SHOWN))
-            parts.append(f"stood aside on {self._share(self.reasons.total())} ({why})")
+            who = "its corrections of the picture " if self.tracked else ""
+            parts.append(f"{who}stood aside on {self._share(self.reasons.total())} ({why})")
         return ", ".join(parts)
 
     def _see(self, track: tuple[str | None, int], name: str) -> None:

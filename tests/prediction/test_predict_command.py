@@ -39,14 +39,14 @@ def files_in(folder):
 
 def at_call(number, action, monkeypatch):
     """Do `action` as the predictor gets its frame of that number."""
-    calls, real = count(), AdaptivePredictor.__call__
+    calls, real = count(), AdaptivePredictor._follow
 
-    def call(self, frames):
-        if isinstance(frames, np.ndarray) and next(calls) == number:
+    def follow(*arguments):
+        if next(calls) == number:
             action()
-        return real(self, frames)
+        return real(*arguments)
 
-    monkeypatch.setattr(AdaptivePredictor, "__call__", call)
+    monkeypatch.setattr(AdaptivePredictor, "_follow", follow)
 
 
 def test_a_video_gives_the_predictors_detections_and_a_summary(predict, tiny_config, video, tmp_path, capsys):
@@ -60,7 +60,7 @@ def test_a_video_gives_the_predictors_detections_and_a_summary(predict, tiny_con
     predictor, strong = AdaptivePredictor(tiny_config(variant="mask"), source=tiny.SOURCE), 0
     pairs = zip(written["frames"], footage.pictures_in(video), strict=True)
     for index, (entry, (moment, image)) in enumerate(pairs):
-        found = predictor(image)
+        found = predictor(image, time=moment)
         assert (entry["frame"], entry["time"], entry["shift"]) == (str(index), moment, predictor.shift)
         assert [each["score"] for each in entry["detections"]] == pytest.approx(
             found.scores.tolist(), abs=1e-4
@@ -122,7 +122,7 @@ def test_a_folder_goes_past_broken_files_into_subfolders(predict, frames, video,
     assert cv2.imread(str(tmp_path / "in/out/images/sub/a.jpg")).shape == (81, 101, 3)
     assert len(footage.pictures_in(tmp_path / "in/out/videos/d.mov.mp4")) == 8
     predict(tmp_path / "in", "in/out", *LEARNING, "--overwrite", "--max-frames", 1)
-    for limit in (6, 11):  # within the video, and at its very end
+    for limit in (3, 6, 11):  # after the broken video, within the whole one, and at its very end
         predict(tmp_path / "in", "in/out", *LEARNING, "--resume", "--max-frames", limit)
     assert predict(tmp_path / "in", "in/out", *LEARNING, "--resume")["frames"] == entries
     assert len(footage.pictures_in(tmp_path / "in/out/videos/d.mov.mp4")) == 8

@@ -63,11 +63,7 @@ def test_a_video_that_is_cut_short_is_reported_after_its_frames(tmp_path, name, 
 
 def test_a_damaged_frame_is_reported_and_the_rest_are_read(tmp_path):
     path = write_video(tmp_path / "a.avi", TWENTY, codec="mjpeg")
-    with av.open(str(path)) as file:
-        fifth = list(file.demux())[5]
-    content = bytearray(path.read_bytes())
-    content[fifth.pos : fifth.pos + fifth.size] = bytes(fifth.size)
-    path.write_bytes(content)
+    footage.damage(path, 5)
     frames = list(frames_of(path))
     assert [frame.error or number_of(frame.image) for frame in frames if frame.index != 5] == [
         *range(5),
