@@ -7,12 +7,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from detectron2.config import CfgNode
-from detectron2.data import DatasetFromList, MapDataset, MetadataCatalog
+from detectron2.data import DatasetFromList, MapDataset
 from detectron2.data.build import trivial_batch_collator
 from detectron2.utils import comm
 from torch.utils.data import DataLoader
 
-from ..config.model import class_count, is_module
+from ..config.model import class_count, is_module, registered_classes, with_background
 from ..errors import UserError
 from . import Dataset, load_dataset
 from .stream import StreamMapper
@@ -20,21 +20,11 @@ from .stream import StreamMapper
 logger = logging.getLogger(__name__)
 
 
-BACKGROUND = "background"
-
-
 class NumberedClasses(list[str]):
     """The names of a model that does not tell how many classes it has."""
 
     def __getitem__(self, index: Any) -> Any:
         return [] if isinstance(index, slice) else f"class {int(index)}"
-
-
-def registered_classes(cfg: CfgNode) -> tuple[str, ...]:
-    """The classes of DATASETS.TRAIN if they are known without its files, as COCO's are, and fit the model."""
-    known = [name for name in cfg.DATASETS.TRAIN if name in MetadataCatalog]
-    names = tuple(MetadataCatalog.get(known[0]).get("thing_classes", ())) if known else ()
-    return names if len(names) == class_count(cfg) else ()
 
 
 def set_source(cfg: CfgNode, source: str) -> None:
@@ -57,7 +47,7 @@ def class_names(cfg: CfgNode, source: Dataset | None, targets: Sequence[Dataset]
             given = (named[0].unused_first_class, *given)
     else:
         return [f"class {index}" for index in range(count)] or NumberedClasses()
-    names = _with_background(cfg, given)
+    names = with_background(cfg, given)
     if count and len(names) != count:
         raise UserError(
             f"The model's NUM_CLASSES is {count}, but {origin} has {len(names)} classes: "
@@ -76,14 +66,8 @@ def class_names(cfg: CfgNode, source: Dataset | None, targets: Sequence[Dataset]
 
 def shown_class_names(cfg: CfgNode, source: Dataset | None) -> list[str]:
     """Where nothing is scored, a source whose labels do not fit the model is only a set of images."""
-    fits = source is not None and len(_with_background(cfg, source.class_names)) == class_count(cfg)
+    fits = source is not None and len(with_background(cfg, source.class_names)) == class_count(cfg)
     return class_names(cfg, source if fits else None)
-
-
-def _with_background(cfg: CfgNode, names: Sequence[str]) -> list[str]:
-    """torchvision counts the background as label 0, and lists of names often leave it out."""
-    left_out = is_module(cfg) and len(names) == class_count(cfg) - 1
-    return [BACKGROUND, *names] if left_out else list(names)
 
 
 def report_problems(dataset: Dataset) -> None:

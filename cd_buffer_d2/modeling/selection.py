@@ -1,5 +1,6 @@
 """Which detections a model returns, in every family: its score cut, NMS, count and classes."""
 
+import logging
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -14,6 +15,9 @@ from .detector import Detector
 from .families import ModuleDetector, detectron
 from .families.library import LibraryModel
 from .families.limits import Limits
+from .families.torchvision_models import is_torchvision
+
+logger = logging.getLogger(__name__)
 
 
 def min_score(model: Detector) -> float:
@@ -57,6 +61,8 @@ def select_as_configured(cfg: CfgNode, model: Detector) -> None:
     if (limits := Limits(score, overlap, count)) != Limits():
         if isinstance(module, LibraryModel):
             module.allow(limits)
+        elif isinstance(model, ModuleDetector) and not is_torchvision(module):
+            logger.info("The limits apply to what the module returns, so they cannot loosen any inside it.")
         _impose(model, limits)
     if cfg.MODEL.KEPT_CLASSES:
         keep_classes(model, class_indices(cfg.MODEL.KEPT_CLASSES, known_class_names(cfg)))

@@ -12,6 +12,7 @@ from PIL import Image
 import tiny
 import zoo
 from cd_buffer_d2 import MODEL_FAMILIES, AdaptivePredictor, UserError, load_model_config
+from cd_buffer_d2.config.limits import MAX_COUNT, MIN_SCORE
 
 THRESHOLD = 0.05  # MODEL.ROI_HEADS.SCORE_THRESH_TEST
 ON_CPU = ["MODEL.DEVICE", "cpu"]
@@ -27,8 +28,12 @@ def assert_adapts(cfg, unadapted, trunk):
 
 
 @pytest.mark.parametrize("name", ["rt_detr", "detr"])
-def test_transformers(tmp_path, name):
+def test_transformers(tmp_path, monkeypatch, name):
     library = pytest.importorskip("transformers")
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))  # as after a download
+    folder = tmp_path / "models--owner--tiny-v1.0/snapshots" / (commit := "a" * 40)
+    (folder.parents[1] / "refs").mkdir(parents=True)
+    (folder.parents[1] / "refs/main").write_text(commit)
     torch.manual_seed(0)
     widths = {"embedding_size": 8, "hidden_sizes": [16, 16, 32, 32], "depths": [1, 1, 1, 1]}
     shared = {"id2label": {0: "car", 1: "person"}, "d_model": 32, "num_queries": 6, "decoder_layers": 1}
@@ -50,12 +55,12 @@ def test_transformers(tmp_path, name):
         network = library.RTDetrForObjectDetection(config)
         processor = library.RTDetrImageProcessor(size={"height": 96, "width": 96})
     batch = processor([Image.fromarray(frame[:, :, ::-1]) for frame in zoo.frames()], return_tensors="pt")
-    zoo.calibrated(network.eval(), batch["pixel_values"]).save_pretrained(tmp_path)
+    zoo.calibrated(network.eval(), batch["pixel_values"]).save_pretrained(folder)
     with pytest.raises(UserError, match="image processor"):
-        load_model_config(tmp_path)
-    processor.save_pretrained(tmp_path)
+        load_model_config(folder)
+    processor.save_pretrained(folder)
 
-    cfg = load_model_config(tmp_path, ON_CPU)
+    cfg = load_model_config(folder if name == "rt_detr" else "owner/tiny-v1.0", ON_CPU)
     predictor = AdaptivePredictor(cfg, method="none")
     found, sizes = predictor(zoo.frames()), [frame.shape[:2] for frame in zoo.frames()]
     assert predictor.class_names == ["car", "person"]
@@ -64,6 +69,18 @@ def test_transformers(tmp_path, name):
     for ours, theirs in zip(found, expected, strict=True):
         zoo.assert_like_library(ours, theirs, 1e-3)
     assert_adapts(cfg, found, lambda layout: "ResNet" in type(layout.trunk).__name__)
+
+    # A box whose best class is not kept competes as one that is, with the score that it has for that class.
+    settings = ["INPUT.LONGER_SIDE", 128, "MODEL.KEPT_CLASSES", ["person"], MIN_SCORE, 0.0, MAX_COUNT, 4]
+    people = AdaptivePredictor(cfg, method="none", overrides=settings)(zoo.frames()[0])
+    size = dict.fromkeys(("shortest_edge", "longest_edge") if name == "detr" else ("height", "width"), 128)
+    with torch.no_grad():
+        [logits] = network(
+            **processor(zoo.frames()[0][:, :, ::-1].copy(), size=size, return_tensors="pt")
+        ).logits
+    scores = (logits.softmax(1) if name == "detr" else logits.sigmoid())[:, 1].topk(4).values
+    assert people.pred_classes.tolist() == [1] * 4
+    torch.testing.assert_close(people.scores.sort(descending=True).values, scores, atol=1e-3, rtol=0)
 
 
 def test_the_example_of_a_new_family(tmp_path, monkeypatch):

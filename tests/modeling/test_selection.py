@@ -50,7 +50,7 @@ def build(request, tiny_config):
 
 @torch.no_grad()
 def detect(model):
-    inputs = [{"image": torch.from_numpy(zoo.frames()[0][:32, :32].copy()).permute(2, 0, 1)}]
+    inputs = [{"image": torch.from_numpy(zoo.frames()[0][:32, :48].copy()).permute(2, 0, 1)}]
     return model.run(inputs, model.sizes_of(inputs)).detections[0]
 
 

@@ -11,11 +11,13 @@ import pytest
 import torch
 
 import zoo
+from cd_buffer_cli import main
 from cd_buffer_d2 import AdaptivePredictor, UserError, load_model_config
 from cd_buffer_d2.config.limits import MAX_COUNT, MAX_IOU, MIN_SCORE
 from cd_buffer_d2.modeling.building import build_source_model
 from cd_buffer_d2.modeling.families.yolo_masks import masks_in_frame
 from cd_buffer_d2.modeling.selection import min_score, set_min_score
+from cd_buffer_d2.video import read_detections
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
 
@@ -260,3 +262,34 @@ def test_a_state_belongs_to_one_export(saved, tmp_path):
     first.load(tmp_path / "state")
     with pytest.raises(UserError, match=r"other MODEL\.WEIGHTS"):
         second.load(tmp_path / "state")
+
+
+@pytest.mark.parametrize(
+    ("kind", "method", "entry"),
+    [
+        ("segment", "auto", "segmentation"),
+        ("pose", "auto_thorough", "keypoints"),
+        ("obb", "auto", "rotated_box"),
+    ],
+)
+def test_the_extras_of_tracked_objects_reach_the_results(saved, tmp_path, kind, method, entry):
+    (tmp_path / "frames").mkdir()
+    street = cv2.resize(zoo.frames()[0], (200, 96))
+    for index in range(4):
+        cv2.imwrite(str(tmp_path / f"frames/{index}.png"), street[:, index : index + 192])
+    words = [
+        "--model",
+        saved(kind),
+        "--method",
+        method,
+        "--max-det",
+        "4",
+        "--threshold",
+        "0",
+        *map(str, ON_CPU),
+    ]
+    main(["predict", *words, "--input", str(tmp_path / "frames"), "--output", str(tmp_path / "out")])
+    found = read_detections(tmp_path / "out/detections.json")["frames"][-1]["detections"]
+    assert found
+    assert all(entry in each for each in found)
+    assert any("track_id" in each for each in found)

@@ -4,7 +4,7 @@ The library is imported only for them.
 """
 
 import inspect
-import re
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +12,13 @@ from detectron2.config import CfgNode
 from torch import Tensor, nn
 
 from ...errors import UserError
+from ..checkpoints.hub import is_hub_name
+from ..detector import COUNTER
 from .library import LibraryModel, in_8_bits, listed_names
 from .limits import Limits
 from .registry import MODEL_FAMILIES, NAMED_FAMILIES, first_line, optional_library
+
+logger = logging.getLogger(__name__)
 
 _COARSEST_STRIDE = 32  # a model that stretches frames to a square needs a multiple of it
 
@@ -29,8 +33,7 @@ def transformers_folder(path: Path, cfg: CfgNode) -> nn.Module | None:
 @NAMED_FAMILIES.register()
 def hub_name(name: str, cfg: CfgNode) -> nn.Module | None:
     """OWNER/NAME. What looks like a mistyped path is not sent to the hub."""
-    path = Path(name)
-    if not re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", name) or path.parent.is_dir() or path.suffix[1:].isalpha():
+    if not is_hub_name(name) or Path(name).suffix[1:].isalpha():
         return None
     mend = "There is no such folder either. Check the name and the network, and that it is a detector."
     return _loaded(name, cfg, mend)
@@ -39,6 +42,8 @@ def hub_name(name: str, cfg: CfgNode) -> nn.Module | None:
 def _loaded(source: str | Path, cfg: CfgNode, mend: str) -> nn.Module:
     library = optional_library("transformers", source)
     options = {"local_files_only": isinstance(source, Path), "trust_remote_code": False}
+    verbosity = library.logging.get_verbosity()
+    library.logging.set_verbosity_error()  # its table of the loaded tensors is judged below
     try:
         processor = library.AutoImageProcessor.from_pretrained(source, **options)
         network, report = library.AutoModelForObjectDetection.from_pretrained(
@@ -46,6 +51,12 @@ def _loaded(source: str | Path, cfg: CfgNode, mend: str) -> nn.Module:
         )
     except (OSError, ValueError, RuntimeError) as error:
         raise UserError(f"Transformers cannot load {source} ({first_line(error)}). {mend}") from error
+    finally:
+        library.logging.set_verbosity(verbosity)
+    if unused := sorted(key for key in report["unexpected_keys"] if not key.endswith(COUNTER)):
+        logger.warning(
+            "%s has %d tensors that its detector does not use, such as %s.", source, len(unused), unused[0]
+        )
     if missing := sorted(report["missing_keys"]):  # the library would leave them random
         raise UserError(f"{source} lacks {len(missing)} of the model's tensors, such as {missing[0]}. {mend}")
     return Pipeline(network, processor, cfg.MODEL.ROI_HEADS.SCORE_THRESH_TEST)
