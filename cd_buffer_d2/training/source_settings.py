@@ -72,9 +72,9 @@ def check_training(cfg: CfgNode, processes: int) -> None:
     for key, refused in _NOT_BOXES.items():
         if values[key] in refused:
             raise UserError(f"This trainer reads upright boxes only, but {key} is {values[key]}. Change it.")
-    if (key := _SAMPLERS[cfg.DATALOADER.SAMPLER_TRAIN]) and key not in values:
+    if (needed := _SAMPLERS[cfg.DATALOADER.SAMPLER_TRAIN]) and needed not in values:
         raise UserError(
-            f"DATALOADER.SAMPLER_TRAIN {cfg.DATALOADER.SAMPLER_TRAIN} needs {key} in the config file."
+            f"DATALOADER.SAMPLER_TRAIN {cfg.DATALOADER.SAMPLER_TRAIN} needs {needed} in the config file."
         )
     for spec, _ in cfg.DATASETS.get("TRAIN_REPEAT_FACTOR", ()):
         if spec not in cfg.DATASETS.TRAIN:

@@ -10,7 +10,8 @@ import torch
 from detectron2.data import DatasetCatalog, MetadataCatalog
 
 import tiny
-from cd_buffer_cli import main
+from cd_buffer_cli import launching, main
+from cd_buffer_d2 import UserError
 from cd_buffer_d2.methods.source_statistics import STATISTICS
 from cd_buffer_d2.results import read_results
 
@@ -96,6 +97,13 @@ def test_two_processes_know_a_plugins_dataset_and_fail_in_one_line(
     with pytest.raises(SystemExit, match=r"^error: Training diverged at iteration 1.*$"):
         main(tiny.command("train", cfg, tmp_path, "--num-gpus", 2, *plugins_dataset))
     assert "Traceback" not in "".join(capfd.readouterr())
+
+
+def test_machines_may_differ_in_paths_only(tiny_config, monkeypatch):
+    other = {"MODEL.WEIGHTS": "/elsewhere/model.pth", "SOLVER.BASE_LR": 0.5}
+    monkeypatch.setattr(launching.comm, "all_gather", lambda own: [own, own | other])
+    with pytest.raises(UserError, match=r"differ in SOLVER\.BASE_LR\. "):
+        launching._require_one_config(tiny_config())
 
 
 def test_every_method_reaches_the_same_state(tiny_config, tmp_path):

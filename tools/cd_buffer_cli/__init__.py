@@ -41,7 +41,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     except (UserError, OSError) as error:
         sys.exit(f"error: {error}")
     except torch.OutOfMemoryError:
-        sys.exit("error: The GPU is out of memory. Lower TTA.BATCH_SIZE or the input size.")
+        batch = "SOLVER.IMS_PER_BATCH" if args.command == "train" else "TTA.BATCH_SIZE"
+        sys.exit(f"error: The GPU is out of memory. Lower {batch} or the input size.")
     except KeyboardInterrupt as interrupt:
         print(f"Interrupted. {interrupt}".strip(), file=sys.stderr)
         sys.exit(130)

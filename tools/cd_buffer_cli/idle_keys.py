@@ -56,7 +56,7 @@ def check_keys_of_adapting(cfg: CfgNode, overridden: Sequence[str]) -> None:
 
 
 def check_keys_of_training(cfg: CfgNode, overridden: Sequence[str]) -> None:
-    idle = {"TTA.": "Only adapting reads that."}
+    idle = dict.fromkeys(("TTA.", "MODEL.KEPT_CLASSES"), "Only adapting reads that.")
     if cfg.INPUT.OBJECT_CROP.ENABLED:
         sizes = ("INPUT.MIN_SIZE_TRAIN", "INPUT.MAX_SIZE_TRAIN")
         idle |= dict.fromkeys(sizes, "Its images have INPUT.OBJECT_CROP.SIZE.")
