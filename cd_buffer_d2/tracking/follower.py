@@ -90,14 +90,16 @@ class Follower:
                 detected["id"][is_own] = tracks["id"]
             tracks["shown"] = 1
             return Followed(found, detected, self.cut)
-        sightings = of_tracks(tracks, own, found.image_size, self.cut, passage.change.max() > NOISE)
+        trust = self._tracker.trust
+        sightings = of_tracks(tracks, own, found.image_size, self.cut, trust, passage.change.max() > NOISE)
         tracks["shown"] = is_shown(sightings, self.cut)
-        detected["score"][is_double] *= DOUBLE_SHARE
+        detected["score"][is_double] *= 1 - trust * (1 - DOUBLE_SHARE)
         return Followed(found, np.concatenate([sightings, detected[~is_own]]), self.cut, passage.seconds)
 
     def state(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         """Tensors, and values fit for JSON."""
         tensors = {name: torch.tensor(self._tracker.tracks[name].copy()) for name in TRACK.names or ()}
+        tensors["record"] = torch.tensor(self._tracker.record)
         values: dict[str, Any] = {"last_id": self._tracker.last_id, "boxes_only": self._boxes_only}
         if latest := self._latest:
             tensors["picture"] = torch.tensor(latest.grey)
@@ -108,6 +110,7 @@ class Follower:
         self._tracker.tracks = np.zeros(len(tensors["id"]), TRACK)
         for name in TRACK.names or ():
             self._tracker.tracks[name] = tensors[name].numpy()
+        self._tracker.record = tensors["record"].numpy().copy()
         self._tracker.last_id, self._boxes_only, self._latest = values["last_id"], values["boxes_only"], None
         if "latest" in values:
             (height, width), time, clip = values["latest"]

@@ -54,16 +54,18 @@ def revised(followed: Followed, later: Sequence[Followed]) -> Followed:
     sightings, cut = followed.sightings.copy(), followed.cut
     best, wait = np.zeros((2, len(sightings)))  # of each object's later sightings
     following = sightings.copy()  # the first of them
-    seconds = steps = 0.0
+    seconds = steps = trust = 0.0
     for frame in later:
         assert frame.sightings is not None and frame.seconds is not None
         seconds, steps = seconds + frame.seconds, steps + steps_in(frame.seconds)
         seen = frame.sightings[(frame.sightings["detection"] >= 0) & (frame.sightings["id"] > 0)]
         _, ours, theirs = np.intersect1d(sightings["id"], seen["id"], return_indices=True)
-        best[ours] = np.maximum(best[ours], seen["score"][theirs] * KEPT_LATER ** (steps - 1))
-        sightings["label"][ours] = seen["label"][theirs]
+        seen, trust = seen[theirs], seen["trust"].max(initial=0) if len(seen) else trust
+        best[ours] = np.maximum(best[ours], seen["score"] * KEPT_LATER ** (steps - 1))
+        if trust > 0.5:
+            sightings["label"][ours] = seen["label"]
         is_first = wait[ours] == 0
-        wait[ours[is_first]], following[ours[is_first]] = seconds, seen[theirs[is_first]]
+        wait[ours[is_first]], following[ours[is_first]] = seconds, seen[is_first]
 
     scores, is_missed, returns = sightings["score"], sightings["detection"] < 0, wait > 0
     is_gap = is_missed & returns
@@ -74,4 +76,5 @@ def revised(followed: Followed, later: Sequence[Followed]) -> Followed:
     is_ghost, is_blip = is_missed & ~returns, ~is_missed & ~returns & (sightings["hits"] == 1)
     scores[is_ghost] *= ENDED_SHARE
     scores[is_blip] = lowered(scores[is_blip], np.maximum(ENDED_SHARE, scores[is_blip]), cut)
+    scores += (1 - trust) * (followed.sightings["score"] - scores)
     return replace(followed, sightings=sightings)

@@ -14,6 +14,7 @@ SIGHTING = np.dtype(
         ("box", "f8", 4),
         ("score", "f8"),  # 0 for an object that is expected here, but not shown
         ("detection", "f8"),  # its index among the detector's boxes, or -1
+        ("trust", "f8"),  # in the tracks, at this frame
         # As in TRACK.
         ("hits", "f8"),
         ("shape", "f8", 4),
@@ -64,14 +65,21 @@ def as_detected(boxes: np.ndarray, scores: np.ndarray, labels: np.ndarray) -> np
 
 
 def of_tracks(
-    tracks: np.ndarray, detected: np.ndarray, size: tuple[int, int], cut: float, anything_moves: bool
+    tracks: np.ndarray,
+    detected: np.ndarray,
+    size: tuple[int, int],
+    cut: float,
+    trust: float,
+    anything_moves: bool,
 ) -> np.ndarray:
     """One sighting for each track. `detected` are the sightings that the tracker was given."""
     sightings, seen = np.zeros(len(tracks), SIGHTING), tracks["detection"] >= 0
     own = detected[tracks["detection"][seen].astype(int)]
     sightings[seen], sightings["detection"][~seen] = own, -1
-    for name in ("id", "label", "hits", "shape", "unseen"):
+    for name in ("id", "hits", "shape", "unseen"):
         sightings[name] = tracks[name]
+    sightings["label"] = np.where(seen & (trust <= 0.5), sightings["label"], tracks["label"])
+    sightings["trust"] = trust
     expected = to_boxes(expected_shapes(tracks[~seen]))
     sightings["box"][~seen] = clipped(expected, size)
 
@@ -81,7 +89,8 @@ def of_tracks(
     if anything_moves:
         spared = np.maximum(tracks["motion"] / FULL_MOTION, np.interp(scores, STILL_SCORES, (0, 1)))
         scores = lowered(scores, np.interp(spared, (0, 1), (STILL_SHARE, 1)), cut)
-    is_held = (tracks["shown"] > 0) & (HELD_SHARE * cut < scores) & (scores < cut)
+    scores = sightings["score"] + trust * (scores - sightings["score"])
+    is_held = (tracks["shown"] > 0) & (trust > 0.5) & (HELD_SHARE * cut < scores) & (scores < cut)
     scores[is_held] = cut + 0.01 * scores[is_held]
     scores[~seen] *= _is_bridged(tracks[~seen], expected, own, size)
     sightings["score"] = scores

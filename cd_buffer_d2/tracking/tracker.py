@@ -37,6 +37,11 @@ KEPT_MOTION = (
     0.5  # Raising it favours objects that have just stopped, and false boxes that a beam has passed.
 )
 PATIENCE = 5  # steps unseen. Raising it keeps ids behind obstacles, and gives more to the wrong objects.
+# Tracks are trusted as far as they foresee the boxes, from not at all to fully over this range of shares.
+# Raising it protects footage whose frames are too far apart, and helps less where objects flicker.
+FORESEEN_SHARES = (0.35, 0.7)
+FORESEEN = 0.4  # the IoU of a box with its forecast
+KEPT_RECORD = 0.93  # what a frame leaves of that record. Raising it steadies the trust, and slows it.
 MAX_TRACKS = 300  # which bounds the time per frame
 
 
@@ -44,15 +49,23 @@ class Tracker:
     def __init__(self) -> None:
         self.tracks = np.zeros(0, TRACK)
         self.last_id = 0
+        self.record = np.zeros(2)  # the weight of the boxes that were foreseen, and of all
+
+    @property
+    def trust(self) -> float:
+        """From 0 to 1. Snapshots of one camera look like a video, but their objects are unrelated."""
+        return float(np.interp(self.record[0] / max(self.record[1], 1e-30), FORESEEN_SHARES, (0, 1)))
 
     def update(
         self, boxes: np.ndarray, scores: np.ndarray, labels: np.ndarray, passage: Passage | None
     ) -> np.ndarray:
         """The tracks after a frame with these boxes. Without a passage, all earlier ones end."""
         shapes, tracks = to_shapes(boxes), self.tracks[:0]
+        self.record *= KEPT_RECORD * bool(passage)
         if passage:
             tracks = self._aged(passage)
             rows, columns, overlaps = _links(tracks, shapes, scores, labels)
+            self.record += _foresight(tracks[rows], boxes[columns], scores[columns], scores)
             seen = _seen_again(tracks[rows], shapes[columns], scores[columns], labels[columns], overlaps)
             seen["detection"] = columns
             tracks[rows] = seen
@@ -116,6 +129,17 @@ def _links(
         affinity += 1e-12 * ~alike * (ious(to_boxes(expected), to_boxes(shapes)) > SAME_BOX) * overlaps
     rows, columns = best_pairs(affinity)
     return rows, columns, overlaps[rows, columns]
+
+
+def _foresight(
+    tracks: np.ndarray, boxes: np.ndarray, scores: np.ndarray, all_scores: np.ndarray
+) -> np.ndarray:
+    """One frame's part of the record, from its links. A track with no speed yet is not blamed for a miss."""
+    is_foreseen = ious(to_boxes(expected_shapes(tracks)), boxes).diagonal() > FORESEEN
+    excused = scores[~is_foreseen & (tracks["hits"] == 1)]
+    return np.array(
+        [np.square(scores[is_foreseen]).sum(), np.square(all_scores).sum() - np.square(excused).sum()]
+    )
 
 
 def _seen_again(
