@@ -36,7 +36,7 @@ def collect_report(plan: Plan) -> Report:
     searches = [_rate_search(plan, method) for method in plan.searched]
     rows = description.rows_for(plan.detector)
     unadapted = next((row for row in rows if description.methods[row]["TTA.METHOD"] == "none"), None)
-    return Report(description.title, rows, columns, searches, unadapted, plan.detector)
+    return Report(description.title, rows, columns, searches, unadapted, plan.detector, description.is_video)
 
 
 def _run(cell: Cell) -> Run:

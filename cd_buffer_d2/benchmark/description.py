@@ -56,6 +56,7 @@ class Description:
     detectors: dict[str, DetectorEntry]  # by label
     folders: Folders
     row_detectors: dict[str, list[str]]  # of the rows that are not for every detector
+    is_video: bool = False
 
     def rows_for(self, detector: str) -> list[str]:
         return [row for row in self.methods if detector in self.row_detectors.get(row, [detector])]
@@ -96,7 +97,7 @@ def _description(path: Path, content: Any) -> Description:
         "the description",
         content,
         ["methods", "conditions"],
-        ["title", *_DETECTOR_KEYS, "detectors", "folders", "overrides", "seeds", "search"],
+        ["title", *_DETECTOR_KEYS, "detectors", "folders", "overrides", "seeds", "search", "video"],
     )
     methods = _methods(entries["methods"])
     inherited = {
@@ -128,6 +129,7 @@ def _description(path: Path, content: Any) -> Description:
         detectors=detectors,
         folders=Folders.described(folders, path.parent),
         row_detectors=row_detectors,
+        is_video=_flag("video", entries.get("video", False)),
     )
 
 
@@ -173,8 +175,6 @@ def _condition(label: str, value: Any, inherited: dict[str, Any], folder: Path) 
         value = {"target": value}
     keys = ["target", *_DETECTOR_KEYS, "methods", "seeds", "overrides", "series", "severity", "control"]
     entries = inherited | _entries(where, value, [], keys)
-    if not isinstance(entries.setdefault("control", False), bool):
-        raise UserError(f"{where}: control must be true or false; it is {entries['control']!r}.")
     if ("series" in entries) != ("severity" in entries):
         raise UserError(f"{where} needs both `series` and `severity`, or neither.")
     return Condition(
@@ -188,7 +188,7 @@ def _condition(label: str, value: Any, inherited: dict[str, Any], folder: Path) 
         overrides=_overrides(f"{where}: overrides", entries.get("overrides")),
         series=str(entries["series"]) if "series" in entries else None,
         severity=_number(f"{where}: severity", entries.get("severity", 0)),
-        control=entries["control"],
+        control=_flag(f"{where}: control", entries.get("control", False)),
     )
 
 
@@ -259,6 +259,12 @@ def _listed(where: str, value: Any) -> list[Any]:
     if value in (None, "", [], {}):
         raise UserError(f"{where} is empty. Give at least one.")
     return value if isinstance(value, list) else [value]
+
+
+def _flag(where: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise UserError(f"{where} must be true or false; it is {value!r}.")
+    return value
 
 
 def _number(where: str, value: Any) -> float:

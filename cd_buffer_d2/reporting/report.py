@@ -52,6 +52,7 @@ class Report:
     searches: list[RateSearch] = field(default_factory=list)
     unadapted: str | None = None  # the label of the row that gains are measured from
     detector: str = ""  # its label, if the benchmark names its detectors
+    is_video: bool = False  # whether its conditions are consecutive frames
 
     def heading(self, text: str) -> str:
         return f"{self.detector}: {text}" if self.detector else text

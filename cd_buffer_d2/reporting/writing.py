@@ -8,11 +8,13 @@ from .page import as_html
 from .report import Report
 from .tables import tables_of
 from .text_formats import as_csv, as_latex, as_markdown, as_plain_text
+from .video_tables import video_tables
 
 
 def write_report(reports: Sequence[Report], folder: Path) -> str:
     """Write the files into `folder`, with one report for each detector, and return the terminal's tables."""
-    title, tables = reports[0].title, [table for report in reports for table in tables_of(report)]
+    title = reports[0].title
+    tables = [table for report in reports for table in (*tables_of(report), *video_tables(report))]
     write_text(folder / "tables.md", as_markdown(title, tables))
     write_text(folder / "tables.tex", as_latex(title, tables))
     write_text(folder / "tables.csv", as_csv(tables))

@@ -61,8 +61,10 @@ class Tracker:
     ) -> np.ndarray:
         """The tracks after a frame with these boxes. Without a passage, all earlier ones end."""
         shapes, tracks = to_shapes(boxes), self.tracks[:0]
-        self.record *= KEPT_RECORD * bool(passage)
-        if passage:
+        if not passage:  # a doubt, so that one lucky link between two photographs earns no trust
+            self.record = np.array([0, np.square(scores).sum() / 2])
+        else:
+            self.record *= KEPT_RECORD
             tracks = self._aged(passage)
             rows, columns, overlaps = _links(tracks, shapes, scores, labels)
             self.record += _foresight(tracks[rows], boxes[columns], scores[columns], scores)
@@ -153,8 +155,8 @@ def _seen_again(
     tracks["speed"] += np.where(has_speed, SPEED_GAIN, 1) * surprise / seconds * (1, 1, 0.5, 0.5)
 
     # The evidence never passes the best score, so a steady false box stays as doubtful as it is.
-    evidence = tracks["evidence"]
-    tracks["evidence"] = np.maximum(evidence * overlaps**0.3, evidence + RISE * (scores - evidence))
+    faded, before = tracks["evidence"], tracks["evidence"] / KEPT_EVIDENCE ** tracks["age"]
+    tracks["evidence"] = np.maximum(faded * overlaps**0.3, before + RISE * (scores - before))
     vote = tracks["vote"] + np.where(tracks["label"] == labels, scores, -scores)
     tracks["label"], tracks["vote"] = np.where(vote < 0, labels, tracks["label"]), np.abs(vote)
     tracks["hits"] += 1

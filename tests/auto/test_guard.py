@@ -1,4 +1,4 @@
-"""The guard keeps what helps and drops what harms; auto chooses among its candidates with it."""
+"""The guard keeps what helps and drops what harms; auto chooses among its corrections with it."""
 
 import copy
 
@@ -118,7 +118,7 @@ def test_the_status_goes_with_a_copy_and_ends_with_a_load(tmp_path):
     assert predictor.status == NO_FRAME
 
 
-def test_a_state_of_other_candidates_is_refused(tiny_config, tmp_path):
+def test_a_state_of_other_corrections_is_refused(tiny_config, tmp_path):
     saved, other = (
         AdaptivePredictor(tiny_config(f"TTA.AUTO.{key}", False)) for key in ("CONTRAST", "EARLY_NORMS")
     )
@@ -174,7 +174,7 @@ def test_under_the_guard_cd_buffer_learns_the_same_and_is_saved_whole(tiny_confi
 
 
 def test_with_clear_images_clear_weather_gets_the_source_model(tiny_config):
-    cfg = tiny_config("INPUT.MIN_SIZE_TEST", 96, "INPUT.MAX_SIZE_TEST", 256)
+    cfg = tiny_config("INPUT.MIN_SIZE_TEST", 96, "INPUT.MAX_SIZE_TEST", 256, "TTA.TRACK", False)
     predictor, unadapted = (
         AdaptivePredictor(cfg, source="scenes_train+limit=32"),
         AdaptivePredictor(cfg, method="none"),
@@ -208,8 +208,8 @@ def test_early_norms_give_a_frame_the_sources_moments(tiny_config, variant, sour
 
 def test_a_model_without_stored_statistics_or_clear_images_gets_contrast_alone(tiny_config):
     for variant in ("folded", "swin"):
-        arms = AdaptivePredictor(tiny_config(variant=variant))._detector.runs
-        assert [arm.method.name for arm in arms] == ["none", "contrast"]
+        runs = AdaptivePredictor(tiny_config(variant=variant))._detector.runs
+        assert [run.method.name for run in runs] == ["none", "contrast"]
 
 
 def merit(before, after, best_score=0.8**0.25):
@@ -228,18 +228,43 @@ def test_merit_by_hand():
 
 def test_fusing_by_hand():
     first = [[0, 0, 10, 10, 0.6, 0], [50, 50, 60, 60, 0.4, 0], [80, 80, 90, 90, 0.1, 0]]
-    second = boxes([50, 50, 60, 60, 0.9, 1], [0, 0, 10, 14, 0.2, 0])
-    both = [0, 0, 10, 11, 0.4, 0]
-    expected = boxes([50, 50, 60, 60, 0.45, 1], both, [50, 50, 60, 60, 0.2, 0])
+    second = boxes([20, 20, 30, 30, 0.9, 1], [0, 0, 10, 14, 0.4, 0])
+    both, added = [0, 0, 10, 11.6, 0.5, 0], [20, 20, 30, 30, 0.45, 1]
+    expected = boxes(both, added, [50, 50, 60, 60, 0.28, 0], [80, 80, 90, 90, 0.055, 0])
     tiny.assert_same_detections([fused(boxes(*first), second)], [expected], tolerance=1e-6)
     masked = fused(boxes(*first, pred_masks=torch.arange(3)), second)
     assert masked.pred_masks.tolist() == [0, 1, 2]
-    assert masked.scores.tolist() == pytest.approx([0.4, 0.2, 0.05])
-    assert [len(fused(*pair)) for pair in ((boxes(), second), (second, boxes()), (boxes(), boxes()))] == [
-        2,
-        2,
-        0,
-    ]
+    assert masked.scores.tolist() == pytest.approx([0.5, 0.28, 0.055])
+    pairs = (boxes(), second), (second, boxes()), (boxes(), boxes())
+    assert [len(fused(*pair)) for pair in pairs] == [2, 2, 0]
+
+
+def test_a_second_look_loses_no_box_and_returns_none_below_the_cut():
+    first = boxes([0, 0, 10, 10, 0.9, 0], [50, 50, 60, 60, 0.31, 0])
+    second = boxes([20, 20, 30, 30, 0.99, 0], [70, 70, 80, 80, 0.98, 0], [30, 0, 40, 10, 0.5, 0])
+    for most, lefts in ((2, [0, 50]), (3, [0, 20, 50]), (None, [0, 20, 70, 50])):
+        found = fused(first, second, cut=0.3, lowest=0.3, most=most)
+        assert found.pred_boxes.tensor[:, 0].tolist() == lefts
+        assert found.scores[0] > 0.85 and found.scores.min() > 0.3
+
+
+def test_the_mirror_does_not_turn_left_into_right():
+    def sign_reader(images):
+        rows, columns = (images[0][0] > 0.9).nonzero().T
+        box = torch.stack([columns.min(), rows.min(), columns.max() + 1, rows.max() + 1]).float()
+        points_right = columns.float().mean() > (box[0] + box[2]) / 2
+        return [
+            {
+                "boxes": box[None],
+                "scores": 0.8 + 0.1 * points_right[None],
+                "labels": points_right[None].long(),
+            }
+        ]
+
+    frame = np.minimum(day(1)[0], 170)
+    frame[20:60, 30:50] = frame[35:45, 50:80] = 255
+    found = AdaptivePredictor.from_module(sign_reader, method="auto_thorough")(frame)
+    assert found.pred_classes.tolist() == [0] and found.scores.item() > 0.7
 
 
 def test_fusing_leaves_panoptic_segments_with_their_objects():
@@ -248,7 +273,7 @@ def test_fusing_leaves_panoptic_segments_with_their_objects():
     found = fused(
         with_frame_outputs(first, {"panoptic_seg": (None, segments)}), boxes([50, 50, 60, 60, 0.9, 1])
     )
-    assert found.scores.tolist() == pytest.approx([0.3, 0.7])
+    assert found.scores.tolist() == pytest.approx([0.48, 0.7])
     for segment in frame_outputs(found)["panoptic_seg"][1]:
         assert found.pred_classes[segment["instance_id"]] == segment["category_id"]
 
@@ -277,7 +302,7 @@ def test_the_second_look_enlarges_small_objects_shrinks_large_ones_and_is_mapped
     assert found.pred_boxes.tensor.tolist() == [pytest.approx([30, 20, right, 60], abs=1)]
 
 
-def test_a_stronger_arm_must_beat_the_holder_and_not_just_the_source_model():
+def test_a_stronger_correction_must_beat_the_winner_and_not_just_the_source_model():
     ledger, offered = Ledger([False, True, False]), [1, 2]
     merits = {(0, 1): 0.5, (0, 2): 0.3, (1, 2): -0.2}
     for _ in range(30):
@@ -318,20 +343,20 @@ def test_neither_one_bad_frame_nor_a_few_empty_ones_unseat_a_winner():
     assert ledger.choice([1]) == 0
 
 
-def test_settled_duels_of_arms_not_in_use_are_rare():
+def test_settled_duels_of_corrections_not_in_use_are_rare():
     for merits, in_use in (({(0, 1): 0.5, (1, 2): 0.5}, 2), ({(0, 1): 0.5, (1, 2): -0.5}, 1)):
-        ledger, challengers = Ledger([False, True, False]), []
+        ledger, stronger = Ledger([False, True, False]), []
         for _ in range(1000):
             duel = ledger.next_duel(1, [1, 2])
-            challengers.append(duel and duel[1])
+            stronger.append(duel and duel[1])
             if duel:
                 ledger.record(duel, [merits[duel]])
-        late = challengers[500:]
+        late = stronger[500:]
         assert ledger.choice([1, 2]) == in_use
         assert late.count(in_use) == 20 and late.count(3 - in_use) == 5  # every 25th frame, and every 97th
 
 
-def test_a_close_contest_of_the_last_arm_is_fought_on_every_frame_but_not_for_ever():
+def test_a_close_contest_of_the_last_correction_is_fought_on_every_frame_but_not_for_ever():
     ledger, fought = Ledger([False, False]), []
     for _ in range(122):
         fought.append(duel := ledger.next_duel(1, [1]))
