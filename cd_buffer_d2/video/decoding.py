@@ -37,7 +37,7 @@ def decode(
         is_repeat: whether an earlier connection has already given the picture in this packet.
     """
     display = Display(picture_stream(video), lambda: _samples_of(video))
-    deinterlacer: Deinterlacer[tuple[Frame, Fraction]] = Deinterlacer()
+    deinterlacer: Deinterlacer[tuple[Frame, Fraction]] = Deinterlacer(picture_stream(video))
 
     def shown(pictures: Iterator[tuple[av.VideoFrame, tuple[Frame, Fraction]]]) -> Iterator[Frame]:
         for picture, (frame, pixel_shape) in pictures:

@@ -19,13 +19,16 @@ from ..data.levels import Levels
 from . import hdr
 
 _MOST_STRETCH = 8  # a pixel that claims to be longer than this is a flaw in the header
+_PARITIES = {2: "tff", 3: "bff", 4: "tff", 5: "bff"}  # which field comes first, by FFmpeg's field order
 Label = TypeVar("Label")
 
 
 class Deinterlacer(Generic[Label]):
     """Gives one picture for each that it takes, with its label. An interlaced one waits for the next."""
 
-    def __init__(self) -> None:
+    def __init__(self, stream: Any) -> None:
+        # Some codecs, such as Motion JPEG, leave it to the container. An older PyAV may not tell.
+        self._stated_parity = _PARITIES.get(getattr(stream.codec_context, "field_order", 0))
         self._filter: Graph | None = None
         self._form: tuple[Any, ...] = ()
         self._labels: deque[Label] = deque()
@@ -33,12 +36,16 @@ class Deinterlacer(Generic[Label]):
     def push(self, picture: av.VideoFrame, label: Label) -> Iterator[tuple[av.VideoFrame, Label]]:
         if _form_of(picture) != self._form:
             yield from self.flush()
+        if picture.interlaced_frame:
+            self._stated_parity = None  # this codec marks each picture
         if self._filter is None:
-            if not picture.interlaced_frame or min(picture.width, picture.height) < 8:  # bwdif's limit
+            is_interlaced = picture.interlaced_frame or self._stated_parity
+            if not is_interlaced or min(picture.width, picture.height) < 8:  # bwdif's limit
                 yield picture, label
                 return
             self._form = _form_of(picture)
-            self._filter = _chain(picture, ("bwdif", {"mode": "send_frame", "deint": "interlaced"}))
+            which = {"parity": self._stated_parity} if self._stated_parity else {"deint": "interlaced"}
+            self._filter = _chain(picture, ("bwdif", {"mode": "send_frame", **which}))
         self._labels.append(label)
         picture.pts = 0  # the filter drops a picture that has none
         self._filter.push(picture)

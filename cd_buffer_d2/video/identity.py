@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import logging
 import os
 import re
 from collections.abc import Sequence
@@ -9,6 +10,8 @@ from pathlib import Path
 
 from ..data.addresses import Address
 from .inputs import LATER_SUFFIXES, Clip
+
+logger = logging.getLogger(__name__)
 
 # Bytes read of an input. Raising it notices smaller changes in files of the same size, and delays the start.
 _BUDGET = 2**26
@@ -31,6 +34,8 @@ def digest_of(clips: Sequence[Clip]) -> str:
 def as_first_listed(clips: Sequence[Clip]) -> tuple[list[Clip], str]:
     """For a run that began with version 1 of the progress file: the clips that it saw, and its digest."""
     seen = [clip for clip in clips if Path(clip.name).suffix.lower() not in LATER_SUFFIXES] or list(clips)
+    if unseen := sorted({clip.name for clip in clips} - {clip.name for clip in seen}):
+        logger.warning("Left out: %s (the release that began this run did not read them).", ", ".join(unseen))
     files = [
         (
             re.sub(r"(?<=://)[^/]*@|\?.*", "", clip.location) if clip.kind == "url" else clip.name,

@@ -54,14 +54,14 @@ def test_a_display_matrix_turns_and_then_mirrors(tmp_path, degrees, mirrored):
 
 
 @pytest.mark.parametrize(
-    ("name", "codec", "options"),
-    [("a.mp4", "libx264", {"x264-params": "tff=1"}), ("a.ts", "mpeg2video", {"flags": "+ilme+ildct"})],
+    ("name", "codec", "settings"),
+    [("a.mp4", "libx264", {"options": {"x264-params": "tff=1"}}), ("a.ts", "mpeg2video", {"options": {"flags": "+ilme+ildct"}}), ("a.mkv", "libx264", {"field_order": 2})],
 )
-def test_interlaced_video_is_not_combed_and_keeps_each_frame(tmp_path, name, codec, options):
+def test_interlaced_video_is_not_combed_and_keeps_each_frame(tmp_path, name, codec, settings):
     woven = np.zeros((6, 64, 128, 3), np.uint8)
     for field in range(12):
         woven[field // 2, field % 2 :: 2, 8 * field : 8 * field + 24] = 200
-    path = write_pictures(tmp_path / name, list(map(yuv, woven)), codec, options=options)
+    path = write_pictures(tmp_path / name, list(map(yuv, woven)), codec, **settings)
 
     def combing(image):
         return abs(np.diff(image.astype(int), axis=0)).mean()

@@ -1,5 +1,6 @@
 """What --export writes into a run's folder."""
 
+import logging
 import os
 import shutil
 from collections import Counter
@@ -23,6 +24,8 @@ from .labels import LabelledImage
 from .mot import write_mot
 from .table import write_csv
 from .yolo import write_yolo
+
+logger = logging.getLogger(__name__)
 
 _PICTURES = {"coco": "coco", "yolo": "yolo/images"}  # a dataset needs its frames, without boxes on them
 _STILLS = "images"  # the name of the sequence that a folder's images make
@@ -120,6 +123,11 @@ class Exporter:
     def _fetch_missing_pictures(self) -> None:
         if not (missing := self._missing_pictures()):
             return
+        if "width" not in next(self._entries()):
+            logger.warning(
+                "An earlier release began this run. If the video is mirrored or its pixels are not square, "
+                "that release's boxes do not fit the exported frames. Then start again with --overwrite."
+            )
         last = max(missing)
         with closing(Reader(self._clips, Position(*min(missing)))) as reader:
             for frame in reader.frames(Event()):
