@@ -86,7 +86,8 @@ class Display:
     def show(self, picture: av.VideoFrame, pixel_shape: Fraction) -> np.ndarray:
         image = self._colours(picture)
         if pixel_shape != 1:  # one side grows, so that no detail is lost
-            size = round(picture.width * max(pixel_shape, 1)), round(picture.height / min(pixel_shape, 1))
+            shape = float(pixel_shape)
+            size = round(picture.width * max(shape, 1)), round(picture.height / min(shape, 1))
             image = cv2.resize(image, size, interpolation=cv2.INTER_CUBIC)
         return np.ascontiguousarray(_upright(image, picture))
 
@@ -130,7 +131,7 @@ def _upright(image: np.ndarray, picture: av.VideoFrame) -> np.ndarray:
 def _display_matrix(picture: av.VideoFrame) -> list[int]:
     """a, b, c and d, by which the stored point (x, y) is shown at (a x + c y, b x + d y)."""
     # Not `picture.side_data`, whose cycle of references keeps each picture until Python collects garbage.
-    matrix = SideDataContainer(picture).get("DISPLAYMATRIX")
+    matrix = SideDataContainer(picture).get("DISPLAYMATRIX")  # type: ignore[call-arg]
     return [1, 0, 0, 1] if matrix is None else np.frombuffer(bytes(matrix), np.int32)[[0, 1, 3, 4]].tolist()
 
 

@@ -55,7 +55,11 @@ def test_a_display_matrix_turns_and_then_mirrors(tmp_path, degrees, mirrored):
 
 @pytest.mark.parametrize(
     ("name", "codec", "settings"),
-    [("a.mp4", "libx264", {"options": {"x264-params": "tff=1"}}), ("a.ts", "mpeg2video", {"options": {"flags": "+ilme+ildct"}}), ("a.mkv", "libx264", {"field_order": 2})],
+    [
+        ("a.mp4", "libx264", {"options": {"x264-params": "tff=1"}}),
+        ("a.ts", "mpeg2video", {"options": {"flags": "+ilme+ildct"}}),
+        ("a.mkv", "libx264", {"field_order": 2}),
+    ],
 )
 def test_interlaced_video_is_not_combed_and_keeps_each_frame(tmp_path, name, codec, settings):
     woven = np.zeros((6, 64, 128, 3), np.uint8)
