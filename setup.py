@@ -52,6 +52,7 @@ setup(
         "dev": [
             "hypothesis",
             "mypy",
+            "polars",
             "pytest",
             "pytest-xdist",
             "ruff",
