@@ -1,8 +1,8 @@
 """Opening a video file or URL, and what its header says."""
 
+import logging
 import os
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import partial
 from tempfile import NamedTemporaryFile
 from typing import Any
@@ -11,6 +11,8 @@ import av
 from av.container import InputContainer
 
 from ..errors import UserError
+
+logger = logging.getLogger(__name__)
 
 _SILENCE_SECONDS = 10.0  # a connection that sends nothing for so long is broken
 _PLAYLIST_SILENCE_SECONDS = 30.0  # HLS is silent while a whole segment is recorded
@@ -108,9 +110,11 @@ def has_format(video: InputContainer, format_name: str) -> bool:
 
 def packets_of(video: InputContainer, *streams: Any) -> Iterator[av.Packet]:
     """Of `streams` or of all, and at the end an empty one for each, which empties its decoder."""
-    # PyAV raises this after those, if a stream began in mid-file. It passes over such a stream's packets.
-    with suppress(IndexError):
+    try:
         yield from video.demux(*streams)
+    except IndexError:  # PyAV raises this after those, if it has passed over a stream that began in mid-file
+        name = video.name.removeprefix("file:") if video.name.startswith("file:") else "The input"
+        logger.warning("%s has a track, such as sound, that starts midway. That track is left out.", name)
 
 
 def stated_end(video: InputContainer) -> float | None:

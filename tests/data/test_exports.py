@@ -149,11 +149,11 @@ def test_a_subfolder_named_like_a_split_does_not_hide_the_images_beside_it(tmp_p
 
 
 def test_plain_images_in_subfolders_and_of_types_that_cannot_be_read(tmp_path):
-    for name in ("a.png", "fog/a.png", "__MACOSX/a.png", "fog/b.HEIC"):
+    for name in ("a.png", "fog/a.png", "__MACOSX/a.png", "fog/b.DNG"):
         write(tmp_path / name, picture((9, 6)))
     dataset = load_dataset(tmp_path)
     assert [record["image_id"] for record in dataset.records] == ["a.png", "fog/a.png"]
-    assert ["b.HEIC" in problem for problem in dataset.problems] == [True]
+    assert ["b.DNG" in problem for problem in dataset.problems] == [True]
 
 
 @file_for_each_image

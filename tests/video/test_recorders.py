@@ -30,19 +30,22 @@ def test_a_folder_gives_a_recorders_files_and_names_what_it_leaves_out(tmp_path,
 
 
 @pytest.mark.parametrize("declared", [True, False], ids=["declared", "new stream"])
-def test_sound_that_starts_in_the_middle_loses_no_frame(tmp_path, declared):
+def test_sound_that_starts_in_the_middle_loses_no_frame(tmp_path, caplog, declared):
     """Later than FFmpeg looks when it opens the file."""
     images = [numbered(number) for number in range(120)]
     if declared:
         write_video(tmp_path / "a.ts", images, sound=(2, 0.5), sound_from=10)
     else:
+        padding = (b"\x47\x1f\xff\x10" + bytes(184)) * 3000  # FFmpeg also searches the end
         first = write_video(tmp_path / "1.ts", images[:100]).read_bytes()
         times = [number / 10 for number in range(100, 120)]
         second = write_video(tmp_path / "2.ts", images[100:], times, sound=(2, 0.5), sound_from=10)
-        (tmp_path / "a.ts").write_bytes(first + second.read_bytes())
+        (tmp_path / "a.ts").write_bytes(first + second.read_bytes() + padding + first)
     copy = copy_of(tmp_path / "a.ts", tmp_path / "copy.mp4")
-    assert [number_of(frame.image) for frame in frames_of(tmp_path / "a.ts")] == [n % 25 for n in range(120)]
-    assert len(footage.pictures_in(copy)) == 120
+    expected = [number % 25 for number in (*range(120), *range(0 if declared else 100))]
+    assert [number_of(frame.image) for frame in frames_of(tmp_path / "a.ts")] == expected
+    assert len(footage.pictures_in(copy)) == len(expected)
+    assert ("That track is left out" in caplog.text) != declared
     if declared:
         assert footage.loud_span(copy) == pytest.approx([10.5, 10.7], abs=0.1)
 
