@@ -88,13 +88,13 @@ class _Traceable(TorchFunctionMode):
 
 def digest_of(network: nn.Module) -> str:
     """Of its weights, its settings and its code, as they are now."""
-    digest, files = hashlib.sha256(torch.__version__.encode()), set()
+    digest, files = hashlib.sha256(torch.__version__.encode()), {__file__}
     for layer in network.modules():
         forwards = (vars(kind).get("forward") for kind in type(layer).mro())
         files |= {each.__code__.co_filename for each in forwards if hasattr(each, "__code__")}
-        settings = {} if _caches_anchors(layer) else vars(layer)
+        settings = [x for x in vars(layer).values() if not (isinstance(x, Tensor) and _caches_anchors(layer))]
         digest.update(type(layer).__qualname__.encode())
-        for value in (*settings.values(), *layer._parameters.values(), *layer._buffers.values()):
+        for value in (*settings, *layer._parameters.values(), *layer._buffers.values()):
             if isinstance(value, Tensor):
                 digest.update(value.detach().contiguous().view(-1).view(torch.uint8).numpy().data)
             elif isinstance(value, int | float | str):
