@@ -3,6 +3,7 @@
 from functools import cache
 
 import cv2
+import pytest
 import torch
 from torch import nn
 from torchvision.models import detection, resnet
@@ -89,6 +90,18 @@ def torchvision_detector(kind="faster", norm=FrozenBatchNorm2d, labels=3):
     return varied(
         (detection.MaskRCNN if kind == "mask" else detection.FasterRCNN)(backbone, **sizes, **heads)
     )
+
+
+def smallest_yolo(folder):
+    """The file of an Ultralytics checkpoint with three layers and a head."""
+    tasks = pytest.importorskip("ultralytics.nn.tasks")
+    torch.manual_seed(0)
+    layers = {"nc": 2, "backbone": [[-1, 1, "Conv", [8, 3, 2]]] * 3, "head": [[[2], 1, "Detect", [2]]]}
+    network = tasks.DetectionModel(layers, verbose=False)
+    network.model[-1].cv3[0][-1].weight.data *= 30
+    network.model[-1].cv3[0][-1].bias.data.zero_()
+    torch.save({"model": varied(network), "train_args": {"imgsz": 64}}, folder / "smallest.pt")
+    return folder / "smallest.pt"
 
 
 class Plain(nn.Module):

@@ -17,6 +17,7 @@ from ..data.configured import stream_mapper
 from ..modeling import CDBufferMeta, Inputs
 from ..modeling.building import RANDOM_WEIGHTS, build_detector
 from ..modeling.checkpoints.loading import StrictCheckpointer
+from ..modeling.families.registry import optional_library
 
 # Takes a frame, (H, W, 3) BGR uint8, and finds its boxes.
 Predictor = Callable[[np.ndarray], Any]
@@ -48,7 +49,9 @@ def stock_model(cfg: CfgNode) -> Callable[[Inputs], Any]:
 
 
 def stock_predictor(cfg: CfgNode) -> Predictor:
-    """DefaultPredictor itself, wherever it takes the config."""
+    """The library's own predictor, wherever it takes the config."""
+    if is_ultralytics(cfg):
+        return _ultralytics_predictor(cfg)
     if is_module(cfg) or cfg.MODEL.LAZY_CONFIG or cfg.MODEL.WEIGHTS == RANDOM_WEIGHTS:
         model, image_of = stock_model(cfg), stock_preparation(cfg)
         return lambda frame: model([{"image": image_of(frame)}])
@@ -61,6 +64,24 @@ def stock_preparation(cfg: CfgNode) -> Callable[[np.ndarray], Tensor]:
         return lambda frame: torch.from_numpy(cv2.cvtColor(frame, cv2.COLOR_BGR2RGB)).permute(2, 0, 1)
     mapper = stream_mapper(cfg)
     return lambda frame: mapper.prepare(frame)["image"]
+
+
+def is_ultralytics(cfg: CfgNode) -> bool:
+    return cfg.MODEL.SPEC.lower().endswith(".pt")
+
+
+def _ultralytics_predictor(cfg: CfgNode) -> Predictor:
+    yolo = optional_library("ultralytics", cfg.MODEL.SPEC).YOLO(cfg.MODEL.SPEC)
+    size = cfg.INPUT.LONGER_SIDE or stock_network(cfg).size
+    settings = {"conf": cfg.MODEL.ROI_HEADS.SCORE_THRESH_TEST, "imgsz": size}
+    device, threads = torch.device(cfg.MODEL.DEVICE), torch.get_num_threads()
+
+    def predict(frame: np.ndarray) -> Any:
+        found = yolo.predict(frame, device=device, verbose=False, **settings)
+        torch.set_num_threads(threads)  # its first call chooses a number of its own, for the whole process
+        return found
+
+    return predict
 
 
 def _without_the_plugin(cfg: CfgNode) -> CfgNode:

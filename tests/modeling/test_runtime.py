@@ -63,15 +63,7 @@ def test_detectron2s_backbone_and_rpn_head_take_every_size_with_one_export_each(
 
 def test_ultralytics_anchors_follow_the_size(counts, tmp_path, monkeypatch):
     monkeypatch.setenv("YOLO_CONFIG_DIR", str(tmp_path))
-    tasks = pytest.importorskip("ultralytics.nn.tasks")
-    torch.manual_seed(0)
-    layers = [[-1, 1, "Conv", [8, 3, 2]]] * 3
-    network = tasks.DetectionModel(
-        {"nc": 2, "backbone": layers, "head": [[[2], 1, "Detect", [2]]]}, verbose=False
-    )
-    network.model[-1].cv3[0][-1].weight.data *= 30
-    network.model[-1].cv3[0][-1].bias.data.zero_()
-    torch.save({"model": zoo.varied(network), "train_args": {"imgsz": 64}}, path := tmp_path / "tiny.pt")
+    path = zoo.smallest_yolo(tmp_path)
     options = ["MODEL.DEVICE", "cpu", "TEST.DETECTIONS_PER_IMAGE", 3]
     ours, pytorch = (
         AdaptivePredictor(load_model_config(path, [*options, *choice]), method="none")

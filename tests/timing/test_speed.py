@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import tiny
+import zoo
 from cd_buffer_cli import main
 from cd_buffer_d2 import AdaptivePredictor
 from cd_buffer_d2.modeling import precision
@@ -59,6 +60,17 @@ def test_the_camera_mode_compares_with_the_default_predictor(tiny_config, tmp_pa
     assert list(rows) == ["stock Detectron2", "CLAHE before it", "none", "norm"]
     ratio = float(rows["norm"]["mean ms"]) / float(rows["stock Detectron2"]["mean ms"])
     assert float(rows["norm"]["x stock"]) == pytest.approx(ratio, rel=0.05)
+
+
+def test_ultralytics_is_compared_with_its_own_predict_on_the_same_threads(tmp_path, capsys, monkeypatch):
+    monkeypatch.setenv("YOLO_CONFIG_DIR", str(tmp_path))
+    monkeypatch.setattr(pytest.importorskip("ultralytics.utils.torch_utils"), "NUM_THREADS", 3)
+    path = zoo.smallest_yolo(tmp_path)
+    main(
+        ["speed", "--camera", "--model", str(path), "--target", tiny.FOG, "--frames", "2", "--only", "--onnx"]
+    )
+    assert list(table(capsys)) == ["Ultralytics' predict", "default", "ONNX Runtime, unadapted"]
+    assert torch.get_num_threads() == 1
 
 
 @pytest.mark.parametrize("mode", [["--camera", "--frames", "2"], ["--steps", "1", "--no-memory"]])

@@ -37,4 +37,5 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--onnx", action="store_true", help="with --camera: also time the unadapted model in ONNX Runtime"
     )
+    parser.add_argument("--only", action="store_true", help="with --camera: leave out CLAHE and none")
     flags.add_overrides(parser)

@@ -14,7 +14,7 @@ from cd_buffer_d2.errors import UserError
 from cd_buffer_d2.methods.registry import resolve_method
 from cd_buffer_d2.process import reuse_freed_memory, start_logging
 from cd_buffer_d2.timing import batches, camera
-from cd_buffer_d2.timing.stock import Predictor, stock_name, stock_predictor
+from cd_buffer_d2.timing.stock import Predictor, is_ultralytics, stock_name, stock_predictor
 
 from ...configuring import config_from
 
@@ -23,7 +23,7 @@ _NONE = "none TTA.PRECISION float32 TTA.FAST False"
 
 def run(args: Namespace) -> None:
     start_logging(None)
-    for flag in ("steps", "floor", "no_memory") if args.camera else ("frames", "onnx"):
+    for flag in ("steps", "floor", "no_memory") if args.camera else ("frames", "onnx", "only"):
         if getattr(args, flag):
             raise UserError(
                 f"--{flag.replace('_', '-')} {'does not go with' if args.camera else 'needs'} --camera."
@@ -62,36 +62,36 @@ def _time_batches(args: Namespace, cfg: CfgNode) -> None:
 
 def _time_camera(args: Namespace, cfg: CfgNode) -> None:
     """With the memory allocator left as it is in a program that imports the predictor."""
-    stock = stock_name(cfg)
-    builders: dict[str, Callable[[], Predictor]] = {
-        stock: partial(stock_predictor, cfg),
-        "CLAHE before it": partial(camera.clahe_predictor, cfg),
-    }
+    stock = "Ultralytics' predict" if is_ultralytics(cfg) else stock_name(cfg)
+    builders: dict[str, Callable[[], Predictor]] = {stock: partial(stock_predictor, cfg)}
     configs = _configs(cfg, args.method or []) | ({} if args.method else {cfg.TTA.METHOD or "default": cfg})
+    if not args.only:
+        builders["CLAHE before it"] = partial(camera.clahe_predictor, cfg)
+    elif "none" not in (args.method or [cfg.TTA.METHOD]):
+        del configs["none"]
+    if args.onnx:
+        configs["ONNX Runtime, unadapted"] = _with_method(cfg, f"{_NONE} TTA.RUNTIME True")
     builders |= {label: partial(camera.adaptive_predictor, each) for label, each in configs.items()}
     for target in cfg.DATASETS.TEST:
         frames = camera.frames_of(target, args.frames or 250)
         timings = camera.time_stream(builders, frames, cfg.MODEL.DEVICE)
         rows = [_camera_row(label, timing, timings[stock]) for label, timing in timings.items()]
         _print_title(cfg, f"{len(frames)} frames of {target}, one at a time")
-        headers = [
-            "method",
-            "start-up s",
-            "first ms",
-            "median ms",
-            "mean ms",
-            "p99 ms",
-            "x stock",
-            "p99 x stock",
-        ]
-        print(tabulate(rows, headers, "github", floatfmt=("", *[".1f"] * 5, ".2f", ".2f")), flush=True)
+        print(tabulate(rows, "keys", "github", floatfmt=("", *[".1f"] * 5, *[".2f"] * 3)), flush=True)
 
 
-def _camera_row(label: str, own: camera.Timing, stock: camera.Timing) -> list[str | float]:
-    """Both ratios are to the stock model's mean."""
-    slow = own.percentile(99)
-    times = own.seconds[0], own.percentile(50), own.mean, slow
-    return [label, own.start_up, *(1000 * time for time in times), own.mean / stock.mean, slow / stock.mean]
+def _camera_row(label: str, own: camera.Timing, stock: camera.Timing) -> dict[str, str | float]:
+    """The mean includes one-off costs, such as an export, and the median leaves them out."""
+    median, slow = own.percentile(50), own.percentile(99)
+    times = {"first": own.seconds[0], "median": median, "mean": own.mean, "p99": slow}
+    return {
+        "method": label,
+        "start-up s": own.start_up,
+        **{f"{name} ms": 1000 * seconds for name, seconds in times.items()},
+        "x stock": own.mean / stock.mean,
+        "p99 x stock": slow / stock.mean,
+        "median x stock": median / stock.percentile(50),
+    }
 
 
 def _print_title(cfg: CfgNode, what: str) -> None:
