@@ -104,7 +104,7 @@ def _add_run_keys(tta: CN) -> None:
 
     # The arithmetic of the backbone and the RPN's head: "float32", "bfloat16" or (on CUDA) "float16".
     tta.PRECISION = "float32"
-    # Use the fastest arithmetic that the device has: bfloat16 where it is in hardware.
+    # Faster arithmetic: 8 bits for Detectron2's ResNets in the CPU runtime, or else bfloat16 in hardware.
     tta.FAST = False
     # Run the network in the CPU runtime. None: for the families whose structure is known.
     tta.RUNTIME = None

@@ -156,9 +156,10 @@ class Detector(nn.Module):
     ) -> ForwardPass:
         """Detect objects. The caller's gradient mode holds in the trunk and, if asked, the RoI heads."""
         inputs = self._corrected(inputs)
-        plain = inputs and precision == torch.float32 and not torch.is_grad_enabled()
-        with self.runtime.standing_in() if self.runtime and plain else nullcontext():
-            return self.detect(inputs, sizes, precision, head_gradients)
+        with (
+            self.runtime.standing_in(precision) if self.runtime and inputs else nullcontext(precision) as used
+        ):
+            return self.detect(inputs, sizes, used, head_gradients)
 
     def to_original_sizes(self, result: ForwardPass, inputs: Inputs) -> list[Instances]:
         """The detections in each frame's own pixels. This may change `result`."""

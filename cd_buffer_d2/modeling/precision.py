@@ -26,8 +26,6 @@ def check_precision(cfg: CfgNode) -> None:
         logger.warning(
             "This CPU has no bfloat16 instructions, so TTA.PRECISION float32 is many times faster."
         )
-    if cfg.TTA.FAST and precision_of(cfg) == torch.float32:
-        logger.warning("TTA.FAST changes nothing here: the device %s has no bfloat16 instructions.", device)
 
 
 def has_bfloat16(device: str) -> bool:

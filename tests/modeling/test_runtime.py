@@ -11,7 +11,8 @@ from torch.nn import functional as F
 import tiny
 import zoo
 from cd_buffer_d2 import AdaptivePredictor, UserError, load_model_config
-from cd_buffer_d2.modeling.runtime import export, graph
+from cd_buffer_d2.modeling.building import build_source_model
+from cd_buffer_d2.modeling.runtime import export, graph, session
 
 ASKED, REFUSED = ["TTA.RUNTIME", True], ["TTA.RUNTIME", False]
 
@@ -134,6 +135,31 @@ def test_the_next_run_reads_the_cache_and_replaces_a_damaged_file(counts, tmp_pa
     predictors[0](zoo.frames()[0])
     assert agrees_in_the_runtime(counts, *predictors, zoo.frames()[0]) and counts.exports == 2
     assert not caplog.text
+
+
+def test_the_fast_setting_takes_8_bits_and_calibrates_again_when_the_light_changes(
+    tiny_config, counts, monkeypatch, caplog
+):
+    monkeypatch.setattr(session, "CALIBRATION_FRAMES", 1)
+    monkeypatch.setattr(session, "REVIEW_PERIOD", 4)
+    fast, exact = (build_source_model(tiny_config(*choice)) for choice in (["TTA.FAST", True], REFUSED))
+
+    @torch.no_grad()
+    def errors(image, count):
+        inputs = [{"image": image}]
+        expected, *found = (
+            model.run(inputs, model.sizes_of(inputs)).features["p2"] for model in [exact] + [fast] * count
+        )
+        return [float(each.dist(expected) / expected.norm()) for each in found]
+
+    image = 255 * zoo.as_tensor(zoo.frames(tiny.SOURCE)[0])
+    *before, in_8_bits = errors(image / 20 + 110, 5)
+    assert max(before) < 1e-5 < in_8_bits < session.MAX_ERROR
+    reviewed, calibrating, renewed = errors(image, 3)
+    assert max(reviewed, calibrating) < 1e-5 < renewed < session.MAX_ERROR
+    monkeypatch.setattr(session, "MAX_ERROR", 1e-5)
+    fast = build_source_model(tiny_config("TTA.FAST", True))
+    assert max(errors(image, 6)) < 1e-5 and caplog.text.count("stays in float32") == 1
 
 
 class BranchingOnSize(zoo.Plain):

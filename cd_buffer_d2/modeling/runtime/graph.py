@@ -5,6 +5,7 @@ import logging
 import os
 import threading
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from ...files import cache_folder, write_bytes
 from .export import Call
+from .session import EightBits, open_session, run
 
 logger = logging.getLogger(__name__)
 
@@ -27,8 +29,8 @@ _EXPORTING = threading.Lock()  # PyTorch's exporter has global state
 
 
 class Graph:
-    def __init__(self, digest: str, known: bool, give_up: Callable[[str], None]) -> None:
-        self.digest, self.known, self.give_up = digest, known, give_up
+    def __init__(self, digest: str, known: bool, fast: bool, give_up: Callable[[str], None]) -> None:
+        self.digest, self.known, self.fast, self.give_up = digest, known, fast, give_up
         self.session: Any = None
         self.stored = False  # whether it was read from the cache
         self.passes = self.values = self.doubts = 0
@@ -41,7 +43,7 @@ class Graph:
         credit, found, fault = self.credit.get(size), None, "its outputs differ from PyTorch's"
         if self.session and credit is not None:  # a size that never comes again is not worth a check
             try:
-                found = _run(self.session, call.inputs)
+                found = self.quickest(call.inputs) if credit else run(self.session, call.inputs)
             except Exception as error:  # noqa: BLE001  (ONNX Runtime's share no other base)
                 fault = str(error)
             if found and credit:
@@ -81,8 +83,9 @@ class Graph:
             self.stored = not self.doubts and os.access(file, os.R_OK)
             graph = file.read_bytes() if self.stored else call.export()
             session = open_session(graph)
-            if shapes and shapes != [x.shape for x in _run(session, blank)]:
+            if shapes and shapes != [x.shape for x in run(session, blank)]:
                 raise ValueError("it finds another number of objects in a blank frame")
+            self.quickest = EightBits(graph, session).run if self.fast else partial(run, session)
             self.session = session
             if not self.stored:
                 _store(file, graph)
@@ -94,24 +97,6 @@ class Graph:
             self.session = None
         if self.doubts > 1:
             self.give_up(reason.strip().partition("\n")[0][:200])
-
-
-def open_session(graph: bytes | Path) -> Any:
-    """On the CPU, with as many threads as PyTorch has."""
-    os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # read when the library starts
-    import onnxruntime
-
-    onnxruntime.disable_telemetry_events()  # in case it had started already
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 4
-    options.enable_mem_pattern = False  # it would keep a plan for every size
-    options.add_session_config_entry("session.force_spinning_stop", "1")  # PyTorch needs the cores next
-    return onnxruntime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])
-
-
-def _run(session: Any, inputs: dict[str, Tensor]) -> list[Tensor]:
-    feed = {each.name: inputs[each.name].contiguous().numpy() for each in session.get_inputs()}
-    return [torch.from_numpy(x) for x in session.run(None, feed)]
 
 
 def _agree(found: Tensor, expected: Tensor) -> bool:

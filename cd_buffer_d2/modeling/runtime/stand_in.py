@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import torch
@@ -23,6 +24,7 @@ class Part(NamedTuple):
 
     network: nn.Module
     method: str = "forward"
+    fast: bool = False  # run it in 8 bits
 
 
 class _Graphs(dict[Any, Graph]):
@@ -48,21 +50,24 @@ class Runtime:
         self._digests: dict[Part, tuple[Any, str]] = {}
 
     @contextmanager
-    def standing_in(self) -> Iterator[None]:
-        """For the next call of each part, unless a hook or a method needs PyTorch inside it."""
+    def standing_in(self, precision: torch.dtype) -> Iterator[torch.dtype]:
+        """For the next call of each part, unless the pass needs PyTorch. Yields PyTorch's precision."""
         layers = {part: _layers_of(part.network) for part in self.parts}
-        free = [part for part in self.parts if not any(map(needs_pytorch, layers[part]))]
-        for part in free:
+        suited = precision == torch.float32 or any(part.fast for part in self.parts)
+        if not suited or torch.is_grad_enabled() or any(map(needs_pytorch, chain(*layers.values()))):
+            yield precision
+            return
+        for part in self.parts:
             vars(part.network)[part.method] = partial(self._answer, part, layers[part])
         try:
-            yield
+            yield torch.float32
         finally:
-            for part in free:
+            for part in self.parts:
                 vars(part.network).pop(part.method, None)
 
     def _answer(self, part: Part, layers: list[nn.Module], /, *args: Any, **kwargs: Any) -> Any:
         del vars(part.network)[part.method]
-        method = getattr(*part)
+        method = getattr(part.network, part.method)
         weights = [x for each in layers for x in (*each._parameters.values(), *each._buffers.values())]
         weights = [x for x in weights if x is not None]
         if any(x.requires_grad for x in weights):
@@ -76,9 +81,9 @@ class Runtime:
         corrected = {index: norm for index, norm in norms.items() if norm.recalibration or norm.matching}
         call, digest = Call(part.network, method, corrected, (args, kwargs)), self._digests[part][1]
         key = digest, call.form, torch.get_num_threads()
-        graph = self.graphs[key] = self.graphs.pop(key, None) or Graph(
-            digest, self.known, self.graphs.give_up
-        )
+        fast = part.fast and not corrected  # a norm that cannot be folded would magnify the rounding
+        graph = self.graphs.pop(key, None) or Graph(digest, self.known, fast, self.graphs.give_up)
+        self.graphs[key] = graph
         for old in list(self.graphs)[:-_KEPT_GRAPHS]:
             self.graphs.pop(old, None)
         return graph.answer(call, partial(method, *args, **kwargs))
