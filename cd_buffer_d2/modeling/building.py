@@ -32,7 +32,7 @@ def build_detector(cfg: CfgNode) -> Any:
         return build_model(cfg)
     try:
         return _instantiate_lazy(cfg) if cfg.MODEL.LAZY_CONFIG else build_model(cfg)
-    except (AssertionError, KeyError, ImportError) as error:
+    except (AssertionError, KeyError, ValueError, ImportError) as error:
         raise UserError(
             f"Detectron2 cannot build this model: {error}. Correct the MODEL keys, "
             "or name the project that registers its parts in TTA.PLUGINS."

@@ -26,6 +26,7 @@ CONFIGS = {path.stem: load_config(path) for path in sorted(SHIPPED.glob("*.yaml"
 TARGETS = [name for name, cfg in CONFIGS.items() if cfg.MODEL.WEIGHTS.endswith("/model_final.pth")]
 SOURCES = [name for name in CONFIGS if name not in TARGETS]
 SMALL = {
+    "MODEL.FPN.NORM": "",  # group norm needs 32 channels
     "INPUT.MIN_SIZE_TRAIN": (48,),
     "INPUT.MAX_SIZE_TRAIN": 128,
     "SOLVER.IMS_PER_BATCH": 2,

@@ -147,6 +147,7 @@ def test_a_lazy_fcos(tmp_path):
     (path := tmp_path / "fcos.py").write_text(
         FCOS.format(zoo=str(Path(detectron2.__file__).with_name("model_zoo") / "configs"))
     )
+    torch.manual_seed(0)
     model = instantiate(LazyConfig.load(str(path)).model)
     cfg = with_weights(load_config(path, ["MODEL.DEVICE", "cpu"]), tmp_path, model)
     assert (cfg.INPUT.MIN_SIZE_TEST, cfg.INPUT.MAX_SIZE_TEST, cfg.MODEL.ROI_HEADS.NUM_CLASSES) == (48, 128, 2)

@@ -185,6 +185,7 @@ def test_a_diverged_run_ends_in_one_line_and_keeps_no_ruined_weights(train, tmp_
         (["DATALOADER.SAMPLER_TRAIN", "RandomSubsetTrainingSampler"], "RANDOM_SUBSET_RATIO"),
         (["INPUT.RANDOM_FLIP", "both"], "INPUT.RANDOM_FLIP"),
         (["INPUT.CROP.ENABLED", True, "INPUT.OBJECT_CROP.ENABLED", True], "two ways to crop"),
+        (["MODEL.FPN.NORM", "GN"], "cannot build this model: num_channels"),
         (["MODEL.MASK_ON", True], "MODEL.MASK_ON"),
         (["TEST.EXPECTED_RESULTS", [["bbox", "AP"]]], "TEST.EXPECTED_RESULTS"),
         (["OUTPUT_DIR", "s3://bucket/run"], "OUTPUT_DIR"),
