@@ -47,10 +47,12 @@ class Detectron2Detector(WrappedDetector):
 
 
 def limits_of(model: Detector) -> Limits:
-    if "limits" in vars(model) or not (heads := _selecting_heads(model)):
-        return vars(model).get("limits", Limits())
-    head = heads[-1]  # of a cascade, the one that selects
-    return Limits(head.test_score_thresh, head.test_nms_thresh, getattr(head, _count_attribute(head)))
+    if "limits" not in vars(model):  # it is asked for at every frame, and the search takes a millisecond
+        vars(model)["limits"] = Limits()
+        for head in _selecting_heads(model)[-1:]:  # of a cascade, the one that selects
+            own = head.test_score_thresh, head.test_nms_thresh, getattr(head, _count_attribute(head))
+            vars(model)["limits"] = Limits(*own)
+    return vars(model)["limits"]
 
 
 def set_limits(model: Detector, limits: Limits) -> None:

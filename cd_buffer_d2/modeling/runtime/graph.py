@@ -62,7 +62,7 @@ class Graph:
                 self._doubt(fault, 1)
             elif all(x.numel() for x in outputs):  # a frame without objects proves nothing
                 self.credit[size] = CHECK_PERIOD
-        elif not self.session and self._is_due() and all(x.numel() for x in outputs):
+        elif not self.session and self._is_due(call) and all(x.numel() for x in outputs):
             self.tree = tree
             try:
                 self._open(call)
@@ -70,8 +70,9 @@ class Graph:
                 self._doubt(str(error), 1 if self.stored else 2)
         return expected
 
-    def _is_due(self) -> bool:
-        return self.passes >= PATIENCE_PASSES and self.values >= PATIENCE_VALUES
+    def _is_due(self, call: Call) -> bool:
+        trials = 4 if call.norms else 1  # most corrections are tried on a few frames and then dropped
+        return self.passes >= PATIENCE_PASSES and self.values >= trials * PATIENCE_VALUES
 
     def _open(self, call: Call) -> None:
         name = hashlib.sha256(f"{self.digest}{call.form}".encode()).hexdigest()[:24]

@@ -93,7 +93,8 @@ def _layers_of(network: nn.Module) -> list[nn.Module]:
     """As `modules()`, which takes a millisecond to name them all."""
     layers = [network]
     for layer in layers:
-        layers.extend(child for child in layer._modules.values() if child is not None)
+        if layer._modules:
+            layers += [child for child in layer._modules.values() if child is not None]
     return layers
 
 
@@ -103,4 +104,4 @@ def needs_pytorch(layer: nn.Module) -> bool:
     if isinstance(layer, AdaptableNorm) and not layer.mask is layer.moments is None:
         return True
     hooks = layer._forward_pre_hooks.values()
-    return any(not isinstance(getattr(hook, "__self__", None), Canvas) for hook in hooks)
+    return bool(hooks) and not all(isinstance(getattr(hook, "__self__", None), Canvas) for hook in hooks)
