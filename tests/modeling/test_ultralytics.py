@@ -36,6 +36,7 @@ KINDS = {
     "flat_pose": ("PoseModel", "Pose", [[4, 2]], {"kpt_shape": [4, 2]}),
     "obb": ("OBBModel", "OBB", [1], {}),
     "world": ("WorldModel", "WorldDetect", [512, True], {}),
+    "yoloe": ("YOLOEModel", "YOLOEDetect", [512, True], {}),
     "rtdetr": ("RTDETRDetectionModel", "RTDETRDecoder", [32, 20, 2, 2, 1, 32], {}),
 }
 
@@ -73,9 +74,11 @@ def network_of(kind):
     torch.manual_seed(0)
     network = getattr(tasks, model)(copy.deepcopy(described), ch=channels, nc=3, verbose=False).eval()
     network.names = NAMES if kind == "world" else dict(enumerate(NAMES))  # as `set_classes` leaves them
+    if kind == "yoloe":
+        network.set_classes(NAMES, torch.randn(1, 3, 512))
     for name, layer in network.named_modules():
         if isinstance(layer, torch.nn.Conv2d) and layer.bias is not None and "cv3" in name:
-            layer.bias.fill_(-3.2 if kind != "world" else 0)
+            layer.bias.fill_(-3.2 if kind not in ("world", "yoloe") else 0)
         elif type(layer).__name__ == "BNContrastiveHead":
             layer.bias.fill_(-3.2)
     batch = torch.stack([zoo.as_tensor(cv2.resize(frame, (128, 64))) for frame in zoo.frames()])

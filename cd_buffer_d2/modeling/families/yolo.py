@@ -53,7 +53,8 @@ class Yolo(YoloSteps):
         from ultralytics.utils import DEFAULT_CFG
 
         head = network.model[-1]
-        if DEFAULT_CFG.nms is None:  # since that default, `predict` takes the head with NMS if there are two
+        # Since `nms` defaults to None, `predict` takes the head with NMS, unless fusing has removed it.
+        if DEFAULT_CFG.nms is None and getattr(head, "cv2", None) is not None:
             network.end2end = False
         if getattr(network, "clip_model", None) is not None:  # it only served to set YOLO-World's classes
             network.clip_model = None
@@ -68,6 +69,7 @@ class Yolo(YoloSteps):
             threshold=threshold,
         )
         self.network: Any = network
+        self.agnostic = type(network).__name__.startswith("YOLOE")  # as in its own `predict`
         self.keypoint_shape = tuple(getattr(head, "kpt_shape", ()))
 
     def allow(self, asked: Limits) -> None:

@@ -40,6 +40,7 @@ class YoloSteps(LibraryModel):
     """
 
     any_size = True  # the network takes a letterbox that is cut down to the frame's shape
+    agnostic = False  # NMS lets a box suppress those of other classes too
     keypoint_shape: Sequence[int] = ()  # their count, and 2 or 3 values for each
 
     def __init__(
@@ -89,7 +90,7 @@ class YoloSteps(LibraryModel):
         from ultralytics.data.augment import LetterBox
 
         tight = self.any_size and not self.queries and len({image.shape for image in images}) == 1
-        letterbox = LetterBox(self.size, auto=tight, scale_fill=self.queries, stride=self.stride)
+        letterbox: Any = LetterBox(self.size, auto=tight, scale_fill=self.queries, stride=self.stride)
         frames = [_interleaved(in_8_bits(image).cpu()) for image in images]
         if self.channels == 1:
             frames = [cv2.cvtColor(frame, cv2.COLOR_RGB2GRAY)[..., None] for frame in frames]
@@ -116,6 +117,7 @@ class YoloSteps(LibraryModel):
             limits.max_iou or 0.0,
             max_det=limits.max_count or 0,
             nc=count,
+            agnostic=self.agnostic,
             rotated=self.task == "obb",
             max_time_img=float("inf"),  # past it the library would give the rest of the batch no detections
         )
@@ -131,11 +133,12 @@ class YoloSteps(LibraryModel):
     def _in_frame(self, rows: Tensor, prototypes: list[Tensor], canvas: Size, frame: Size) -> dict[str, Any]:
         from ultralytics.utils import ops
 
-        found = {"scores": rows[:, 4], "labels": rows[:, 5].long()}
+        found: dict[str, Any] = {"scores": rows[:, 4], "labels": rows[:, 5].long()}
         if self.queries:
             found["boxes"] = rows[:, :4] * rows.new_tensor(frame[::-1] * 2)
         elif self.task == "obb":
-            extents, angles = ops.scale_boxes(canvas, rows[:, :4].clone(), frame, xywh=True), rows[:, 6:]
+            extents: Any = ops.scale_boxes(canvas, rows[:, :4].clone(), frame, xywh=True)
+            angles = rows[:, 6:]
             corners = ops.xywhr2xyxyxyxy(torch.cat([extents, angles], 1))
             found["boxes"] = torch.cat([corners.amin(1), corners.amax(1)], 1)
             found["rotated_boxes"] = torch.cat([extents, -angles.rad2deg()], 1)  # its angles run clockwise
@@ -155,7 +158,7 @@ class YoloSteps(LibraryModel):
                 found["masks"] = masks_in_frame(logits[kept], found["boxes"], frame, canvas)
         return found
 
-    def _in_whole_strides(self, size: Any) -> list[int]:
+    def _in_whole_strides(self, size: Any) -> Any:
         from ultralytics.utils.checks import check_imgsz
 
         return check_imgsz(size, self.stride, min_dim=2)
