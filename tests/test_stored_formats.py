@@ -47,6 +47,18 @@ def test_a_run_state_resumes_on_its_statistics(cfg):
     assert [(row["round"], row["images"], row["updates"]) for row in rows] == [(1, 4, 2), (2, 4, 2)]
 
 
+def test_an_old_run_keeps_the_literal_mask_in_later_streams_and_later_resumes(cfg):
+    first = TTATrainer(cfg, resume=True)
+    first.checkpointing._save(3)
+    trainer = TTATrainer(cfg, resume=True)
+    assert not cfg.TTA.CD_BUFFER.LITERAL
+    trainer.start_afresh("cd_buffer")
+    trainer.detector.method.before_forward()
+    scores = trainer.detector.method.scores
+    gammas = torch.cat([site.norm.weight for site in scores.sites]).abs()
+    assert torch.equal(scores.scores, gammas) and (scores.hard == 0).sum() == -(-len(gammas) // 20)
+
+
 def test_an_adapted_state_loads_and_goes_on(cfg):
     predictor = AdaptivePredictor(cfg, method="cd_buffer_plus")
     predictor.load(V1 / "adapted.safetensors")

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from detectron2.modeling import Backbone
@@ -82,6 +82,14 @@ class Layout:
     # The first two releases took each norm of timm's and Transformers' ResNets for a block, and their
     # stored states are laid out so.
     former: "Layout | None" = None
+    stands_in_for: "Layout | None" = None  # set while a former layout is in use
+
+    def as_stored(self, formerly: bool) -> "Layout":
+        """The layout for a state of the first two releases, or else the present one."""
+        present = self.stands_in_for or self
+        if formerly and present.former:
+            return self if self.stands_in_for else replace(present.former, stands_in_for=present)
+        return present
 
     @property
     def has_batch_norm(self) -> bool:

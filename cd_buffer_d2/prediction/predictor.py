@@ -233,6 +233,7 @@ class AdaptivePredictor:
                 "source": self._source_sums,
                 "values": values,
                 "shift": self._shift,
+                "former_layout": self._detector.model.layout.stands_in_for is not None,
             }
             if self._follower:
                 tracks, header["tracks"] = self._follower.state()
@@ -258,7 +259,7 @@ class AdaptivePredictor:
         ):
             raise UserError(f"{path} was saved with another source. {mend}")
         with self._lock, torch.inference_mode(False):
-            detector = self._detector_for(method)
+            detector = self._detector_for(method, header.get("former_layout", header["version"] == 1))
             own_tensors, own_values = detector.state()
             if _shapes(tensors) != _shapes(own_tensors) or header["values"].keys() != own_values.keys():
                 raise UserError(f"{path} was saved with other TTA settings. {mend}")
@@ -269,14 +270,18 @@ class AdaptivePredictor:
             if self._follower and "tracks" in header:
                 self._follower.load_state(tracks, header["tracks"])
 
-    def _detector_for(self, method: str) -> Adapter:
-        """The current one, or the other default method on a copy of the model; neither changes weights."""
-        if method == self.method:
+    def _detector_for(self, method: str, former_layout: bool = False) -> Adapter:
+        """The current one if it is of this kind, or else a fresh one on a copy of the source model."""
+        layout = self._detector.model.layout
+        if method == self.method and layout.as_stored(former_layout) is layout:
             return self._detector
         cfg = self._cfg.clone()
         self._detector.set_min_score(min_score(self._detector.model))
         cfg.TTA.METHOD = method
-        return attach_method(cfg, copy.deepcopy(self._detector.model), self._detector.source)
+        twin = copy.deepcopy(self._detector)
+        twin.detach()
+        twin.model.layout = twin.model.layout.as_stored(former_layout)
+        return attach_method(cfg, twin.model, twin.source)
 
 
 def _sum_of(statistics: Mapping[str, torch.Tensor]) -> float:

@@ -20,7 +20,7 @@ class PlusWithBuffers(Light):
         every_stage.merge_from_list(["TTA.STAGES", ()])
         self.plus = Plus(every_stage, self.model, self.source)
         self.hooks += self.plus.hooks
-        self.scalars = self.plus.scalars
+        self.scalars |= self.plus.scalars
 
     def before_forward(self):
         super().before_forward()

@@ -107,6 +107,7 @@ def test_the_demo_runs_from_any_folder(tmp_path, monkeypatch, capsys):
     small = ["SOLVER.MAX_ITER", 2, "DATASETS.TRAIN", (tiny.SOURCE,), "DATASETS.TEST", (tiny.FOG,)]
     main(["demo", *map(str, [*tiny.SHRINK, *small])])
     assert [row["method"] for row in read_results("output/demo-2/cd_buffer")] == ["cd_buffer", "none"]
+    assert [row["method"] for row in read_results("output/demo-2/auto")] == ["auto"]
     assert (tmp_path / "output/demo-2/before_after.jpg").stat().st_size > 0
     assert "synthetic" in capsys.readouterr().out
 

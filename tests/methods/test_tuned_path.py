@@ -33,6 +33,7 @@ def gradients_of_a_step(detector, batch):
 @pytest.mark.parametrize(("variant", "stages"), [("bn", ()), ("basic", (1,))])
 def test_it_follows_the_literal_form_over_several_steps(tiny_config, variant, stages):
     settings = ["TTA.LR", 0.003, "TTA.STAGES", stages, "TTA.CD_BUFFER.REACTIVATION", 0.5]
+    settings += ["TTA.CD_BUFFER.LITERAL", True]
     tuned, literal = (
         tiny.online(tiny_config(*settings, *extra, variant=variant), torch.float64) for extra in ([], LITERAL)
     )

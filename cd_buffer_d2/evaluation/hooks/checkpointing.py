@@ -21,6 +21,7 @@ from ..stream_log import StreamLog
 RUN_STATE = TensorFormat("run state", version=2)
 STATE_FILE = "run_state.safetensors"
 _EARLIER_RESULTS = ("results.json", "config.yaml", "metrics.json", STATE_FILE)
+_LITERAL = "TTA.CD_BUFFER.LITERAL"  # a run whose settings lack it was begun by one of the first two releases
 
 
 class Checkpointing(HookBase):
@@ -28,6 +29,7 @@ class Checkpointing(HookBase):
         self.path = Path(cfg.OUTPUT_DIR, STATE_FILE)
         self.period = cfg.TTA.SAVE_PERIOD
         self._cleanup = ExitStack()
+        self._inherited = False
         earlier = [name for name in _EARLIER_RESULTS if Path(cfg.OUTPUT_DIR, name).exists()]
         if earlier and STATE_FILE not in earlier:
             raise UserError(f"{cfg.OUTPUT_DIR} holds another run's {earlier[0]}. Give another OUTPUT_DIR.")
@@ -46,6 +48,8 @@ class Checkpointing(HookBase):
                     "Resume it with its own settings, or give another OUTPUT_DIR."
                 )
             trainer.start_iter, trainer.rows = saved["next_step"], saved["rows"]
+            if trainer.start_iter and _LITERAL not in saved["settings"]:
+                self._go_on_as_begun()
             if saved["detector"] is not None:
                 trainer.start_afresh(trainer.steps[trainer.start_iter][0].method)
                 trainer.detector.load_state(under("detector", tensors), saved["detector"])
@@ -78,6 +82,13 @@ class Checkpointing(HookBase):
     def after_train(self) -> None:
         self._cleanup.close()
 
+    def _go_on_as_begun(self) -> None:
+        """With the mask rule and the blocks of the first two releases, in the streams still to come too."""
+        trainer, self._inherited = self.trainer, True
+        trainer.model.layout = trainer.model.layout.as_stored(formerly=True)
+        trainer.cfg = trainer.cfg.clone()
+        trainer.cfg.merge_from_list([_LITERAL, True])
+
     def _save(self, next_step: int) -> None:
         if not comm.is_main_process():
             return
@@ -102,4 +113,5 @@ class Checkpointing(HookBase):
         trainer = self.trainer
         images = sum(len(stream.batches[index]) for stream, index in trainer.steps)
         # The fingerprint puts the weights' hash in place of their path, so that they may move.
-        return decisive_settings(trainer.cfg) | trainer.fingerprint | {"target images": images}
+        settings = decisive_settings(trainer.cfg) | trainer.fingerprint | {"target images": images}
+        return {key: value for key, value in settings.items() if not (self._inherited and key == _LITERAL)}

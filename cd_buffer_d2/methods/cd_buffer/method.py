@@ -1,5 +1,6 @@
 """CD-Buffer (Song, Kim and Hwang, CVPR 2026)."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
 
@@ -18,9 +19,18 @@ from .. import needs
 from ..base import Method
 from ..registry import METHOD_REGISTRY
 from .additive import AdditiveBuffer, FullBuffer, LowRankBuffer, MLPBuffer, PointwiseBuffer
+from .effect import OutputSizes, spare_limit
+from .first_mask import FirstMaskCheck
 from .subtractive import MaskScores, inverse_mask
 
+# The key in `scalars` of the score below which a channel may be off. A state without it follows the literal
+# rule, as all of the first two releases do, whatever the config says.
+_LIMIT = "spare_limit"
+
 KEYS = method_keys("CD_BUFFER")
+# The paper's rule: scores start at |gamma|, and MASKED_SHARE of the channels are always off. Otherwise they
+# start at the size of the channel's output, and only those that the model can spare are off at first.
+KEYS.LITERAL = False
 # The five columns of the paper's ablation.
 KEYS.MASK_LOSS = True
 KEYS.NORM_AFFINE = True
@@ -37,7 +47,7 @@ KEYS.MOMENTS = "location"
 KEYS.ALIGNED_STAGES = ()
 # lambda_reg (eq. 14).
 KEYS.MASK_WEIGHT = 0.05
-# rho_target (eq. 7).
+# rho_target (eq. 7). Without LITERAL, the most that may be off.
 KEYS.MASKED_SHARE = 0.05
 # lambda_S (eq. 8).
 KEYS.MASK_TEMPERATURE = 0.05
@@ -85,6 +95,12 @@ class CDBuffer(Method):
 
         # The paper counts on a ResNet's idle channels. A YOLO has none, and 5% off would blind it.
         self.scores = MaskScores(self.sites, options.MASKED_SHARE, not self.layout.blocks[0].residual)
+        self.output_sizes = OutputSizes(self.sites, self.maps)
+        if not options.LITERAL:
+            self._score_by_effect()
+        elif options.SUBTRACTIVE:
+            check = FirstMaskCheck(self.model, self.scores.by_site(self.scores.hard))
+            self.hooks.append(self.model.on_frames(check))
         self.additive = [self._build_additive(block) for block in self.blocks]
         self.adapters = nn.ModuleList(self.additive)
         for block, buffer in zip(self.blocks, self.additive, strict=True):
@@ -108,7 +124,7 @@ class CDBuffer(Method):
     def before_forward(self) -> None:
         options, scores = self.options, self.scores
         self.alignment.clear()
-        scores.rank()
+        scores.rank(self.scalars.get(_LIMIT, math.inf))
         if options.SUBTRACTIVE:
             for site, mask in scores.by_site(scores.straight_through_mask(options.MASK_TEMPERATURE)).items():
                 site.norm.mask = mask  # eq. 4
@@ -153,7 +169,8 @@ class CDBuffer(Method):
 
     def after_update(self) -> None:
         if self.options.SUBTRACTIVE:
-            self.scores.reactivate(self.options.REACTIVATION, self.generator())
+            fresh = self.output_sizes() if _LIMIT in self.scalars else None
+            self.scores.reactivate(self.options.REACTIVATION, self.generator(), fresh)
 
     def metrics(self) -> dict[str, Tensor]:
         def mean_over(sites: list[NormSite]) -> Tensor:
@@ -168,6 +185,13 @@ class CDBuffer(Method):
                 for stage in sorted({site.stage for site in self.sites})
             },
         }
+
+    @torch.no_grad()
+    def _score_by_effect(self) -> None:
+        sizes = self.scores.scores.copy_(self.output_sizes())
+        self.scores.rank()
+        candidates = (self.scores.hard == 0) & self.options.SUBTRACTIVE
+        self.scalars[_LIMIT] = spare_limit(self.model, self.sites, sizes, candidates)
 
     def _hold(self, site: NormSite, x: Tensor) -> None:
         if self.adapting:

@@ -34,26 +34,33 @@ class MaskScores(nn.Module):
         self.rank()
 
     @torch.no_grad()
-    def rank(self) -> None:
-        """Set the threshold `tau` (eq. 7) and the `hard` mask (eq. 6) from the current scores."""
-        ascending, order = self.scores.abs()[self.tie_order].sort(stable=True)
+    def rank(self, limit: float = math.inf) -> None:
+        """Set the threshold `tau` (eq. 7) and the `hard` mask (eq. 6) from the current scores.
+
+        A channel whose score is not below `limit` stays on, whatever its rank.
+        """
+        magnitudes = self.scores.abs()
+        ascending, order = magnitudes[self.tie_order].sort(stable=True)
         self.tau = ascending[self.masked_count]
         self.hard = torch.ones_like(self.scores).index_fill_(0, self.tie_order[order[: self.masked_count]], 0)
+        self.hard.masked_fill_(magnitudes >= limit, 1)
+        self._edge = self.tau.clamp(max=limit)  # where `hard` changes
 
     def soft_mask(self, temperature: float) -> Tensor:
+        """Around `tau` even under a limit, which would otherwise close the additive buffer's gate."""
         return torch.sigmoid((self.scores.abs() - self.tau) / temperature)
 
     def straight_through_mask(self, temperature: float) -> Tensor:
         """The hard mask's values with the soft mask's gradient (eq. 8)."""
-        soft = self.soft_mask(temperature)
+        soft = torch.sigmoid((self.scores.abs() - self._edge) / temperature)
         return self.hard + (soft - soft.detach())
 
     @torch.no_grad()
-    def reactivate(self, probability: float, generator: torch.Generator) -> None:
-        """Give each masked channel a chance to start again from its current |gamma| (eq. A.1)."""
+    def reactivate(self, probability: float, generator: torch.Generator, fresh: Tensor | None = None) -> None:
+        """Give each masked channel a chance to start again from `fresh`, or its current |gamma| (eq. A.1)."""
         drawn = torch.rand(len(self.scores), generator=generator) < probability
         chosen = drawn.to(self.scores.device, non_blocking=True) & (self.hard == 0)
-        self.scores.copy_(torch.where(chosen, self._gammas(), self.scores))
+        self.scores.copy_(torch.where(chosen, self._gammas() if fresh is None else fresh, self.scores))
 
     def by_site(self, values: Tensor) -> dict[NormSite, Tensor]:
         """Split a vector over all channels into each layer's (C,) part."""

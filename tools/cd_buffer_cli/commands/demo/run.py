@@ -10,6 +10,7 @@ from cd_buffer_d2.data import load_dataset
 from cd_buffer_d2.data.images import write_image
 from cd_buffer_d2.evaluation.trainer import TTATrainer
 from cd_buffer_d2.files import require_empty
+from cd_buffer_d2.prediction.predictor import DEFAULT_METHOD
 from cd_buffer_d2.process import record_run, reuse_freed_memory, start_logging
 from cd_buffer_d2.reporting.pictures import comparison_panel
 from cd_buffer_d2.results import Row, comparison_table
@@ -35,7 +36,7 @@ def run(args: Namespace) -> None:
 
     print("\nAdapting it to fog, with no labels.")
     rows: list[Row] = []
-    for method, compare in (("cd_buffer", True), ("cd_buffer_plus", False)):
+    for method, compare in (("cd_buffer", True), (DEFAULT_METHOD, False)):
         files = ["MODEL.WEIGHTS", weights, "TTA.STATS", output / "statistics.safetensors"]
         choice = ["TTA.METHOD", method, "TTA.COMPARE", compare, "OUTPUT_DIR", output / method]
         start_logging(output / method, _is_progress)
