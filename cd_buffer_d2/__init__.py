@@ -12,6 +12,7 @@ from .methods import METHOD_REGISTRY, Method
 from .modeling import MODEL_FAMILIES, CDBufferMeta
 from .modeling.model_config import load_model_config
 from .prediction.predictor import AdaptivePredictor
+from .training.learning.api import learn
 
 __version__ = "0.1.0"
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "TTATrainer",
     "UserError",
     "add_cd_buffer_config",
+    "learn",
     "load_config",
     "load_model_config",
 ]

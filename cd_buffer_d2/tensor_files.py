@@ -45,6 +45,14 @@ class TensorFormat:
         except (SafetensorError, json.JSONDecodeError) as error:
             raise UserError(f"{path} is cut short or is not a {self.kind} file ({error}). {mend}") from error
 
+    def is_kind_of(self, path: str | Path) -> bool:
+        """False too for a file that cannot be read, which `load` reports."""
+        try:
+            with safe_open(path, "pt") as file:
+                return json.loads((file.metadata() or {}).get(_HEADER, "{}")).get("kind") == self.kind
+        except (OSError, SafetensorError, json.JSONDecodeError):
+            return False
+
     def _check(self, path: str | Path, header: dict[str, Any], mend: str) -> None:
         if header.get("kind") != self.kind:
             raise UserError(f"{path} holds {header.get('kind', 'other data')}, not {self.kind}. {mend}")

@@ -101,7 +101,7 @@ def test_imports_run_one_way():
         {"modeling", "data"},
         {"statistics", "video"},
         {"methods", "tracking"},
-        {"auto"},
+        {"auto", "learnt"},
         {"prediction", "evaluation", "reporting"},
         {"training"},
         {"benchmark", "timing"},

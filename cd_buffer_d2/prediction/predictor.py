@@ -20,6 +20,7 @@ from ..config import add_cd_buffer_config
 from ..config.loading import apply_overrides, check_range
 from ..data.configured import registered_classes, shown_class_names, stream_mapper
 from ..errors import UserError
+from ..learnt import LearntModels, LearntState
 from ..methods.adapter import Adapter
 from ..methods.source_statistics import load_source, statistics_for
 from ..methods.status import Status
@@ -136,6 +137,7 @@ class AdaptivePredictor:
             self._detector = attach_method(cfg, model, statistics)
         self._cfg, self._mapper = cfg, stream_mapper(cfg)
         self._follower = self._new_follower()
+        self._learnt: LearntModels | None = None
         self._frozen = False
         self._shift: float | None = None
         self._lock = threading.RLock()
@@ -176,13 +178,17 @@ class AdaptivePredictor:
             return []
         with self._lock, torch.inference_mode(False):
             if (follower := self._follower) is None:
-                return list(map(Followed, self._detect(inputs)))
+                return list(map(Followed, self._detect(frames, inputs)))
             glimpses = [Glimpse.of(frame, time, clip) for frame, time in zip(frames, moments, strict=True)]
             passages = follower.passages(glimpses)
-            self._detector.set_min_score(follower.lowest_score(passages))
-            return list(map(follower.follow, self._detect(inputs), glimpses, passages))
+            for detector in filter(None, (self._detector, self._learnt)):
+                detector.set_min_score(follower.lowest_score(passages))
+            return list(map(follower.follow, self._detect(frames, inputs), glimpses, passages))
 
-    def _detect(self, inputs: Inputs) -> list[Instances]:
+    def _detect(self, frames: Batch, inputs: Inputs) -> list[Instances]:
+        return self._learnt.detect(frames, inputs, self._adapt) if self._learnt else self._adapt(inputs)
+
+    def _adapt(self, inputs: Inputs) -> list[Instances]:
         found = (self._detector.predict if self._frozen else self._detector.step)(inputs)
         self._shift = self._detector.metrics.get("shift", self._shift)
         return found
@@ -203,7 +209,7 @@ class AdaptivePredictor:
     def status(self) -> Status:
         """The `corrections` applied to the latest frame, and the `reason` for them or for their absence."""
         with self._lock:
-            return self._detector.status
+            return (self._learnt and self._learnt.status) or self._detector.status
 
     @property
     def shift(self) -> float | None:
@@ -218,11 +224,11 @@ class AdaptivePredictor:
         self._frozen = frozen
 
     def reset(self) -> None:
-        """Forget all adaptation and all tracks."""
+        """Forget all adaptation, all tracks and any learnt state."""
         with self._lock, torch.inference_mode(False):
             self._detector = self._detector_for(self._cfg.TTA.METHOD)
             self._detector.reset()
-            self._follower, self._shift = self._new_follower(), None
+            self._follower, self._shift, self._learnt = self._new_follower(), None, None
 
     def save(self, path: str | Path) -> None:
         """Store the adapted state. The checkpoint and the source statistics are not part of it."""
@@ -238,17 +244,30 @@ class AdaptivePredictor:
             if self._follower:
                 tracks, header["tracks"] = self._follower.state()
                 tensors |= prefixed("tracks", tracks)
+            if self._learnt:
+                learnt, header["learnt"] = self._learnt.state.packed()
+                tensors |= prefixed("learnt", learnt)
             ADAPTED_STATE.save(path, tensors, header)
 
     def load(self, path: str | Path) -> None:
-        """Continue from a saved state. A file that does not fit is refused, and changes nothing.
+        """Continue from a saved state, or start with a learnt one.
 
+        A file that does not fit is refused, and changes nothing.
         With no method named, a state of cd_buffer_plus continues as cd_buffer_plus, until `reset`.
         """
+        if LearntState.is_in(path):
+            state = LearntState.load(path, self._fingerprint)
+            with self._lock, torch.inference_mode(False):
+                self.reset()
+                self._use(state)
+            return
         mend = "Use the settings that it was saved with, or adapt afresh without it."
         tensors, header = ADAPTED_STATE.load(path, mend)
         tracks = under("tracks", tensors)
-        tensors = upgraded({name: value for name, value in tensors.items() if not name.startswith("tracks/")})
+        learnt = LearntState.unpacked(under("learnt", tensors), header.get("learnt", []))
+        tensors = upgraded(
+            {k: value for k, value in tensors.items() if not k.startswith(("tracks/", "learnt/"))}
+        )
         inherited = not self._named and header["model"]["TTA.METHOD"] == FIRST_DEFAULT_METHOD
         method = FIRST_DEFAULT_METHOD if inherited else self._cfg.TTA.METHOD
         if keys := differing_keys(header["model"], self._fingerprint | {"TTA.METHOD": method}):
@@ -263,12 +282,19 @@ class AdaptivePredictor:
             own_tensors, own_values = detector.state()
             if _shapes(tensors) != _shapes(own_tensors) or header["values"].keys() != own_values.keys():
                 raise UserError(f"{path} was saved with other TTA settings. {mend}")
+            if learnt.conditions:
+                self._detector.reset()
+            self._use(learnt)
             detector.load_state(tensors, header["values"])
             detector.metrics = {}
             self._detector, self._shift = detector, header["shift"] if ours else None
             self._follower = self._new_follower()
             if self._follower and "tracks" in header:
                 self._follower.load_state(tracks, header["tracks"])
+
+    def _use(self, state: LearntState) -> None:
+        """The model must have its source weights, as after a reset."""
+        self._learnt = LearntModels(self._cfg, self._detector.model, state) if state.conditions else None
 
     def _detector_for(self, method: str, former_layout: bool = False) -> Adapter:
         """The current one if it is of this kind, or else a fresh one on a copy of the source model."""

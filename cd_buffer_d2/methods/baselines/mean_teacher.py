@@ -1,14 +1,11 @@
 """Mean teacher: a student trains on the model's confident boxes, and the model is the student's average."""
 
 import copy
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import torch
 from detectron2.config import CfgNode
 from detectron2.structures import Instances
 from detectron2.utils import comm
-from detectron2.utils.events import EventStorage
 from torch import Tensor, nn
 
 from ...config.keys import method_keys
@@ -19,6 +16,7 @@ from ...statistics.probes import Probe
 from .. import needs
 from ..base import Method
 from ..registry import METHOD_REGISTRY
+from ..self_training import detectron2_loss, in_training_mode, seeded_draws
 from .mean_teacher_augmentation import strongly_augmented
 
 KEYS = method_keys("MEAN_TEACHER")
@@ -42,7 +40,7 @@ class MeanTeacher(Method):
 
     def setup(self) -> None:
         self.teacher = nn.ParameterList(_weights(self.model))  # the model's own, so that they are saved
-        self.student = _student_of(self.model)
+        self.student = in_training_mode(copy.deepcopy(self.model))
         self.student_weights = _weights(self.student)
         self.frames: list[Tensor] = []  # of the current batch
         self.hooks.append(self.model.on_frames(self._keep))
@@ -64,7 +62,7 @@ class MeanTeacher(Method):
             weight.grad = torch.zeros_like(weight)
         for frame, boxes, seed in zip(self.frames, labels, self._own_seeds(), strict=False):
             if len(boxes):  # otherwise the student would learn that all the teacher misses is background
-                with _seeded(seed, self.model.device):
+                with seeded_draws(seed, self.model.device):
                     losses.append(self._student_loss(frame, boxes).view(1))
         return {"student": global_mean(torch.cat(losses))}
 
@@ -91,38 +89,10 @@ class MeanTeacher(Method):
 
     def _student_loss(self, frame: Tensor, labels: Instances) -> Tensor:
         image = strongly_augmented(frame, self.model.input_format)
-        try:
-            with EventStorage():  # Detectron2's losses log to one
-                losses = self.student([{"image": image, "instances": labels}])
-        except FloatingPointError:  # the RPN's answer to a non-finite value; the step counts and skips it
-            return self.model.like.new_tensor(torch.nan)
-        return sum(losses.values(), self.model.like.new_zeros(()))
+        return detectron2_loss(self.student, image, labels)
 
 
 def _weights(model: Detector) -> list[nn.Parameter]:
     """All but FrozenBN's, which the detector's own training leaves alone too."""
     frozen = {weight for site in model.layout.norms if site.norm.frozen for weight in site.norm.parameters()}
     return [weight for weight in model.parameters() if weight not in frozen]
-
-
-def _student_of(model: Detector) -> Detector:
-    student = copy.deepcopy(model).train()
-    student.keep_to_boxes()
-    student.vis_period = 0  # type: ignore[assignment]
-    for module in student.modules():
-        if hasattr(module, "running_mean"):
-            module.eval()
-    return student
-
-
-@contextmanager
-def _seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Detectron2 samples anchors and proposals with the global generators. The caller's are put back."""
-    seed_device = getattr(getattr(torch, device.type, None), "manual_seed", None)  # as torch.cuda has
-    with torch.random.fork_rng(
-        [device] if seed_device else [], device_type=device.type if seed_device else "cpu"
-    ):
-        torch.default_generator.manual_seed(seed)
-        if seed_device:
-            seed_device(seed)
-        yield

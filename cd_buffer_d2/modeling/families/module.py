@@ -93,6 +93,11 @@ class ModuleDetector(WrappedDetector):
         return [{"instances": rescaled(found, original_size(entry))} for found, entry in pairs]
 
     def boxes_in(self, inputs: Inputs) -> list[Instances]:
+        pairs = zip(self.outputs_for(inputs), inputs, strict=True)
+        return [self._instances(output, entry) for output, entry in pairs]
+
+    def outputs_for(self, inputs: Inputs) -> Sequence[Any]:
+        """The module's own, with any gradients that they have."""
         images = [self._as_taken(entry["image"].to(self.device, non_blocking=True)) for entry in inputs]
         with torchvision_models.classes_masked(self.module, self.limits):
             outputs = self.module(images)
@@ -100,7 +105,7 @@ class ModuleDetector(WrappedDetector):
             outputs = outputs[1]  # scripted, torchvision's models return their losses first
         if not isinstance(outputs, Sequence) or len(outputs) != len(inputs):
             raise UserError(f"The model returned a {type(outputs).__name__} of the wrong form. {_CONVENTION}")
-        return [self._instances(output, entry) for output, entry in zip(outputs, inputs, strict=True)]
+        return outputs
 
     def sizes_of(self, inputs: Inputs) -> ImageSizes:
         if self.layout.canvas is None:

@@ -4,11 +4,12 @@ Its `__init__.py` has `SUMMARY`, `EXAMPLE` and `add_flags(parser)`, and loads no
 is instant. Its `run.py` has `run(args)`, and is imported only when the command is chosen.
 """
 
-from . import adapt, benchmark, check_data, demo, predict, render, speed, stats, train
+from . import adapt, benchmark, check_data, demo, learn, predict, render, speed, stats, train
 
 COMMANDS = {
     "demo": demo,
     "predict": predict,
+    "learn": learn,
     "adapt": adapt,
     "train": train,
     "stats": stats,

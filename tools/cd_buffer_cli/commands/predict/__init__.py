@@ -54,7 +54,9 @@ def add_flags(parser: ArgumentParser) -> None:
         help="draw detections above this score (default: --min-score, or 0.5)",
     )
     parser.add_argument("--max-frames", type=flags.positive, metavar="N", help="stop after this many frames")
-    parser.add_argument("--state", metavar="FILE", help="start from the state.safetensors of an earlier run")
+    parser.add_argument(
+        "--state", metavar="FILE", help="the state.safetensors of `learn`, or of an earlier run"
+    )
     parser.add_argument(
         "--reconnect",
         type=float,

@@ -1,0 +1,7 @@
+"""What `learn` stores, and how a predictor uses it: only on frames like those that it was learnt on."""
+
+from .appearance import Appearance, Appearances
+from .conditions import Condition, LearntState, with_weights
+from .models import LearntModels
+
+__all__ = ["Appearance", "Appearances", "Condition", "LearntModels", "LearntState", "with_weights"]
