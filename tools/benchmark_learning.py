@@ -71,7 +71,9 @@ def main(words: list[str] | None = None) -> None:
 
 def learnt_row(cfg: CfgNode, args: Namespace, folder: Path) -> dict[str, Any]:
     start, shared = time.monotonic(), args.output / "teachers"
-    job = Job(args.input, str(folder), args.teacher, steps=args.steps, mode="resume", shared_detections=shared)
+    job = Job(
+        args.input, str(folder), args.teacher, steps=args.steps, mode="resume", shared_detections=shared
+    )
     outcome = run_job(job, cfg.clone)
     seconds, kibibytes = time.monotonic() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     predictor = AdaptivePredictor(cfg, method="none")

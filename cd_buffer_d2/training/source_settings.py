@@ -4,6 +4,7 @@ from detectron2.config import CfgNode
 
 from ..config.loading import check_choice, check_range, config_items
 from ..errors import UserError, unknown_name
+from ..modeling.precision import has_bfloat16
 from .source_solver import ADAMS
 
 # Each of Detectron2's samplers, with the key that it needs and that Detectron2 does not declare.
@@ -94,8 +95,8 @@ def check_training(cfg: CfgNode, processes: int) -> None:
 
 def _check_solver(cfg: CfgNode, processes: int) -> None:
     solver = cfg.SOLVER
-    if solver.AMP.ENABLED and cfg.MODEL.DEVICE == "cpu":
-        raise UserError("Detectron2 trains in mixed precision on CUDA only. Set SOLVER.AMP.ENABLED False.")
+    if solver.AMP.ENABLED and cfg.MODEL.DEVICE == "cpu" and not has_bfloat16("cpu"):
+        raise UserError("This CPU has no bfloat16 instructions to train with. Set SOLVER.AMP.ENABLED False.")
     if not 0 <= solver.MOMENTUM < 1:
         raise UserError(f"SOLVER.MOMENTUM must be at least 0 and below 1; it is {solver.MOMENTUM}.")
     if solver.NESTEROV and (solver.OPTIMIZER != "SGD" or not solver.MOMENTUM):

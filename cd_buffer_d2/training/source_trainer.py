@@ -24,6 +24,7 @@ from ..modeling.checkpoints.starting import BackboneCheckpointer
 from ..modeling.trunks import last_resnet_norms
 from .source_batches import Samples, TrainingBatches, seed_from
 from .source_hooks import RepeatablePreciseBN, Scoring
+from .source_precision import CPUMixedTrainer
 from .source_scoring import check_expected_results, in_model_classes, score
 from .source_settings import check_training
 from .source_solver import build_optimizer, build_scheduler, with_present_settings
@@ -52,7 +53,8 @@ class SourceTrainer(DefaultTrainer):
         optimizer = self.build_optimizer(cfg, model)
         placement = {"device_ids": None} if cfg.MODEL.DEVICE == "cpu" else {}
         wrapped = create_ddp_model(model, broadcast_buffers=False, **placement)
-        self._trainer = (AMPTrainer if cfg.SOLVER.AMP.ENABLED else SimpleTrainer)(wrapped, batches, optimizer)
+        mixed = CPUMixedTrainer if cfg.MODEL.DEVICE == "cpu" else AMPTrainer
+        self._trainer = (mixed if cfg.SOLVER.AMP.ENABLED else SimpleTrainer)(wrapped, batches, optimizer)
         self.scheduler = self.build_lr_scheduler(cfg, optimizer)
         self.checkpointer = StrictCheckpointer(wrapped, cfg.OUTPUT_DIR, trainer=weakref.proxy(self))
         self.max_iter = cfg.SOLVER.MAX_ITER
