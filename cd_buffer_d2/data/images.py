@@ -65,7 +65,8 @@ def read_pixels(path: str | Path) -> np.ndarray:
     """Upright (H, W, 3) BGR or (H, W) grey. Unless it is uint8, white is at 65,535."""
     with _open(path) as stored:
         # Pillow would keep only the upper 8 bits of each colour.
-        is_deep_colour = stored.mode in ("RGB", "RGBA") and any(";16" in str(tile[3]) for tile in stored.tile)
+        tiles = getattr(stored, "tile", ())
+        is_deep_colour = stored.mode in ("RGB", "RGBA") and any(";16" in str(tile[3]) for tile in tiles)
         image = upright(stored)
         if image.mode.startswith(("I", "F")):  # Pillow's own conversion would clip these
             return _grey_values(np.asarray(image), stored.format)

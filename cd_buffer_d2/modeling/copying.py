@@ -26,7 +26,8 @@ def independent_copy(module: nn.Module) -> Any:
 def rebind_functions(twin: nn.Module, memo: dict[int, Any]) -> None:
     """A deep copy shares functions, so a lambda hook would go on writing to the original. Mend that."""
     for layer in twin.modules():
-        for table in (vars(layer), layer._forward_pre_hooks, layer._forward_hooks):
+        tables: list[dict[Any, Any]] = [vars(layer), layer._forward_pre_hooks, layer._forward_hooks]
+        for table in tables:
             for key, value in table.items():
                 if callable(value):
                     table[key] = _rebound(value, memo)

@@ -40,7 +40,8 @@ class AdaptableNorm(nn.Module):
 
     def take_over(self, original: Any) -> "AdaptableNorm":
         """Make the original itself adaptable. It keeps its hooks and attributes, and its own `forward`."""
-        original.__class__ = _joined(type(self), type(original))
+        kinds: Any = type(self), type(original)
+        original.__class__ = _joined(*kinds)
         for name in ("view", "frozen", "eps", "own_dtype", *self.state_dict()):
             setattr(original, name, getattr(self, name))
         original.release()

@@ -181,8 +181,10 @@ class AdaptivePredictor:
                 return list(map(Followed, self._detect(frames, inputs)))
             glimpses = [Glimpse.of(frame, time, clip) for frame, time in zip(frames, moments, strict=True)]
             passages = follower.passages(glimpses)
-            for detector in filter(None, (self._detector, self._learnt)):
-                detector.set_min_score(follower.lowest_score(passages))
+            lowest = follower.lowest_score(passages)
+            self._detector.set_min_score(lowest)
+            if self._learnt:
+                self._learnt.set_min_score(lowest)
             return list(map(follower.follow, self._detect(frames, inputs), glimpses, passages))
 
     def _detect(self, frames: Batch, inputs: Inputs) -> list[Instances]:

@@ -44,11 +44,11 @@ class ScoredVideo:
         changes = either = 0
         for (before, was_found), (after, is_found) in pairwise(zip(labels, found, strict=True)):
             earlier, later = _pairs(before, after, SAME_LABEL)
-            changes += np.count_nonzero(was_found[earlier] != is_found[later])
-            either += np.count_nonzero(was_found[earlier] | is_found[later])
-        return int(changes), int(either)
+            changes += int(np.sum(was_found[earlier] != is_found[later]))
+            either += int(np.sum(was_found[earlier] | is_found[later]))
+        return changes, either
 
-    def after_byte_track(self, **settings: float) -> "ScoredVideo":
+    def after_byte_track(self, **settings: Any) -> "ScoredVideo":
         """The boxes to which Roboflow's ByteTrack gives an id."""
         try:
             import supervision
@@ -64,7 +64,7 @@ class ScoredVideo:
                 confidence=np.array([box["score"] for box in boxes]),
                 class_id=np.arange(len(boxes)),  # it ignores classes, so this can carry the index
             )
-            tracked = tracker.update(given)
+            tracked: Any = tracker.update(given)
             kept += [boxes[index] for index in tracked.class_id[tracked.tracker_id >= 0]]
         return replace(self, detections=kept)
 

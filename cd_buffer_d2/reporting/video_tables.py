@@ -17,7 +17,7 @@ def video_tables(report: Report) -> list[Table]:
     headers = [column.label for column in report.columns]
     videos = {method: [_video(method, column) for column in report.columns] for method in report.methods}
     flicker: dict[str, list[Value]] = {
-        method: [video and "{} of {}".format(*video.flicker()) for video in row]
+        method: ["{} of {}".format(*video.flicker()) if video else None for video in row]
         for method, row in videos.items()
     }
     note = (
@@ -27,7 +27,10 @@ def video_tables(report: Report) -> list[Table]:
     tables = [Table(report.heading("Flicker"), headers, flicker, note, in_terminal=True)]
     if report.unadapted:
         scores: dict[str, list[Value]] = {
-            label: [video and video.after_byte_track(**settings).ap50() for video in videos[report.unadapted]]
+            label: [
+                video.after_byte_track(**settings).ap50() if video else None
+                for video in videos[report.unadapted]
+            ]
             for label, settings in BYTE_TRACKS.items()
         }
         note = f"AP50 of the boxes of {report.unadapted} that Roboflow's ByteTrack follows."

@@ -33,9 +33,7 @@ SHAPE_GAIN, SPEED_GAIN = 0.85, 0.7
 KEPT_EVIDENCE = 0.95
 RISE = 0.6  # towards a higher score. Raising it shows objects sooner, and lucky false scores too.
 KEPT_VOTE = 0.85  # Raising it steadies classes, and delays a true change, as of a traffic light.
-KEPT_MOTION = (
-    0.5  # Raising it favours objects that have just stopped, and false boxes that a beam has passed.
-)
+KEPT_MOTION = 0.5  # Raising it favours objects that have just stopped, and false boxes under a beam.
 PATIENCE = 5  # steps unseen. Raising it keeps ids behind obstacles, and gives more to the wrong objects.
 # Tracks are trusted as far as they foresee the boxes, from not at all to fully over this range of shares.
 # Raising it protects footage whose frames are too far apart, and helps less where objects flicker.

@@ -12,7 +12,8 @@ class CPUMixedTrainer(SimpleTrainer):
     """The backbone, which is most of the work, runs in bfloat16. That needs no scaling of the loss."""
 
     def run_step(self) -> None:
-        backbone, reduced = getattr(self.model, "module", self.model).backbone, ExitStack()
+        network: Any = getattr(self.model, "module", self.model)
+        backbone, reduced = network.backbone, ExitStack()
 
         def enter(*_: Any) -> None:
             reduced.enter_context(torch.autocast("cpu", torch.bfloat16))

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from cd_buffer_d2.auto.corrections.method import Contrast, EarlyNorms, Stream
+from cd_buffer_d2.auto.corrections import Contrast, EarlyNorms, SteadyWeather
 
 import tiny
 from cd_buffer_d2 import AdaptivePredictor
@@ -65,7 +65,7 @@ def test_a_method_measures_adapts_saves_and_loads_on_the_device(tiny_config, tmp
 
 @pytest.mark.parametrize("candidate", CANDIDATES)
 def test_each_of_autos_candidates_runs_on_the_device(tiny_config, tmp_path, monkeypatch, candidate):
-    for each in (Contrast, Stream, EarlyNorms):
+    for each in (Contrast, SteadyWeather, EarlyNorms):
         monkeypatch.setattr(each, "suits", lambda *_: True)
     only = tiny.pairs({f"TTA.AUTO.{name}": name == candidate for name in CANDIDATES})
     build = builder(tiny_config, tmp_path, "auto", "TTA.PLUS.GATE", False, *only)

@@ -10,6 +10,7 @@ from detectron2.engine import HookBase
 
 import tiny
 from cd_buffer_cli import main
+from cd_buffer_d2.training import source_settings
 from cd_buffer_d2.training.source_trainer import SourceTrainer
 
 SHORT = [
@@ -177,7 +178,6 @@ def test_a_diverged_run_ends_in_one_line_and_keeps_no_ruined_weights(train, tmp_
         (["--machine-rank", 1], "--machine-rank is 1"),
         (["--num-gpus", 2, "MODEL.RESNETS.NORM", "SyncBN"], "MODEL.RESNETS.NORM naiveSyncBN"),
         (["--eval-only"], "DATASETS.TEST"),
-        (["SOLVER.AMP.ENABLED", True], "SOLVER.AMP.ENABLED"),
         (["SOLVER.OPTIMIZER", "ADAM", "SOLVER.NESTEROV", True], "SOLVER.NESTEROV"),
         (["SOLVER.STEPS", (3, 2)], "SOLVER.STEPS"),
         (["SOLVER.LR_SCHEDULER_NAME", "Cosine"], "SOLVER.LR_SCHEDULER_NAME"),
@@ -194,6 +194,19 @@ def test_a_diverged_run_ends_in_one_line_and_keeps_no_ruined_weights(train, tmp_
 def test_refused_in_one_line(train, arguments, message):
     with pytest.raises(SystemExit, match=f"^error: .*{message}.*$"):
         train("run", *arguments)
+
+
+def test_mixed_precision_needs_the_instructions_and_stays_close_to_float32(train, tmp_path, monkeypatch):
+    monkeypatch.setattr(source_settings, "has_bfloat16", lambda _: False)
+    with pytest.raises(SystemExit, match=r"no bfloat16.*SOLVER\.AMP\.ENABLED"):
+        train("refused", "SOLVER.AMP.ENABLED", True)
+    monkeypatch.setattr(source_settings, "has_bfloat16", lambda _: True)
+    losses = []
+    for mixed in (False, True):
+        train(f"run{mixed}", "SOLVER.AMP.ENABLED", mixed, "SOLVER.MAX_ITER", 1)
+        [line] = (tmp_path / f"run{mixed}/metrics.json").read_text().splitlines()
+        losses.append(json.loads(line)["loss_rpn_cls"])
+    assert losses[0] != losses[1] == pytest.approx(losses[0], rel=0.05)
 
 
 @pytest.mark.parametrize("optimizer", ["SGD", "ADAMW"])

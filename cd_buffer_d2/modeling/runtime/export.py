@@ -90,7 +90,7 @@ def digest_of(network: nn.Module) -> str:
     """Of its weights, its settings and its code, as they are now."""
     digest, files = hashlib.sha256(torch.__version__.encode()), {__file__}
     for layer in network.modules():
-        forwards = (vars(kind).get("forward") for kind in type(layer).mro())
+        forwards: Any = (vars(kind).get("forward") for kind in type(layer).mro())
         files |= {each.__code__.co_filename for each in forwards if hasattr(each, "__code__")}
         settings = [x for x in vars(layer).values() if not (isinstance(x, Tensor) and _caches_anchors(layer))]
         digest.update(type(layer).__qualname__.encode())

@@ -32,6 +32,7 @@ class Graph:
     def __init__(self, digest: str, known: bool, fast: bool, give_up: Callable[[str], None]) -> None:
         self.digest, self.known, self.fast, self.give_up = digest, known, fast, give_up
         self.session: Any = None
+        self.tree: Any = None  # the structure of its outputs
         self.stored = False  # whether it was read from the cache
         self.passes = self.values = self.doubts = 0
         self.credit: dict[tuple[torch.Size, ...], int] = {}  # by size, the passes until the next check

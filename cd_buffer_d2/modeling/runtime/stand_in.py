@@ -68,8 +68,8 @@ class Runtime:
     def _answer(self, part: Part, layers: list[nn.Module], /, *args: Any, **kwargs: Any) -> Any:
         del vars(part.network)[part.method]
         method = getattr(part.network, part.method)
-        weights = [x for each in layers for x in (*each._parameters.values(), *each._buffers.values())]
-        weights = [x for x in weights if x is not None]
+        slots = (x for each in layers for x in (*each._parameters.values(), *each._buffers.values()))
+        weights = [x for x in slots if x is not None]
         if any(x.requires_grad for x in weights):
             return method(*args, **kwargs)
         # Fused optimizers, BN's statistics and writes to `.data` raise no version, but show in the vectors.

@@ -126,7 +126,7 @@ class _Run:
         where, recognised = _appearances(footage)
         new = [] if verdict.objection else [Condition(self.name, self.classes, where, weights)]
         state = LearntState((*self.earlier.conditions, *new))
-        scores = self.labelled and score(self.labelled, self.source, student, where if new else None)
+        scores = score(self.labelled, self.source, student, where if new else None) if self.labelled else None
 
         names = self._class_names([labels, before, after])
         folder.clear_results()

@@ -29,7 +29,10 @@ class Outcome:
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> "Outcome":
         pairs = {name: pair and tuple(pair) for name, pair in content["verdict"].items()}
-        parts = {"verdict": Verdict(**pairs), "scores": content["scores"] and Scores(**content["scores"])}
+        parts: dict[str, Any] = {
+            "verdict": Verdict(**pairs),
+            "scores": content["scores"] and Scores(**content["scores"]),
+        }
         return cls(**{name: value for name, value in content.items() if name != "version"} | parts)
 
     def rows(self) -> dict[str, str]:

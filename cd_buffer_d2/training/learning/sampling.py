@@ -73,7 +73,7 @@ def _spread(parts: list[_Part], lengths: list[int], count: int) -> Iterator[tupl
     places = np.linspace(0, ends[-1] - size, count // size).astype(int)
     owners = np.searchsorted(ends, places + size // 2, "right")
     for index in np.unique(owners):
-        part, length, runs = parts[index], lengths[index], np.count_nonzero(owners == index)
+        part, length, runs = parts[index], lengths[index], int(np.sum(owners == index))
         if not part.length or length < 2 * runs * size:  # a seek goes back to a key frame, so it needs room
             yield part, 0, runs * size
         else:

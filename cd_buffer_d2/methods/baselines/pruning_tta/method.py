@@ -78,7 +78,7 @@ class PruningTTA(Method):
             self.hooks += self.layout.confine_gradients(self.layout.blocks_in(self.cfg.TTA.STAGES)[-1])
 
     def trainable(self) -> list[nn.Parameter]:
-        return [site.norm.weight for site in self.sites]
+        return [site.norm.get_parameter("weight") for site in self.sites]
 
     @torch.no_grad()
     def before_forward(self) -> None:
