@@ -104,6 +104,33 @@ def smallest_yolo(folder):
     return folder / "smallest.pt"
 
 
+def transformers_detector(name):
+    """A "detr" or an "rt_detr", and its image processor."""
+    library = pytest.importorskip("transformers")
+    torch.manual_seed(0)
+    widths = {"embedding_size": 8, "hidden_sizes": [16, 16, 32, 32], "depths": [1, 1, 1, 1]}
+    shared = {"id2label": {0: "car", 1: "person"}, "d_model": 32, "num_queries": 6, "decoder_layers": 1}
+    shared |= {"encoder_layers": 1, "encoder_ffn_dim": 16, "decoder_ffn_dim": 16}
+    if name == "detr":
+        backbone = library.ResNetConfig(**widths, out_features=["stage4"])
+        network = library.DetrForObjectDetection(
+            library.DetrConfig(backbone_config=backbone, init_std=0.3, **shared)
+        )
+        processor = library.DetrImageProcessor(size={"shortest_edge": 64, "longest_edge": 160})
+    else:
+        backbone = library.RTDetrResNetConfig(**widths, out_indices=[2, 3, 4])
+        shared |= {
+            "encoder_in_channels": [16, 32, 32],
+            "decoder_in_channels": [32] * 3,
+            "encoder_hidden_dim": 32,
+        }
+        config = library.RTDetrConfig(backbone_config=backbone, initializer_range=0.1, **shared)
+        network = library.RTDetrForObjectDetection(config)
+        processor = library.RTDetrImageProcessor(size={"height": 96, "width": 96})
+    batch = processor([frame[:, :, ::-1].copy() for frame in frames()], return_tensors="pt")
+    return calibrated(network.eval(), batch["pixel_values"]), processor
+
+
 class Plain(nn.Module):
     """One box per image, from any trunk. It pads nothing, and pools with rounding down."""
 

@@ -29,33 +29,14 @@ def assert_adapts(cfg, unadapted, trunk):
 
 @pytest.mark.parametrize("name", ["rt_detr", "detr"])
 def test_transformers(tmp_path, monkeypatch, name):
-    library = pytest.importorskip("transformers")
+    pytest.importorskip("transformers")
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))  # as after a download
     folder = tmp_path / "models--owner--tiny-v1.0/snapshots" / (commit := "a" * 40)
     (folder.parents[1] / "refs").mkdir(parents=True)
     (folder.parents[1] / "refs/main").write_text(commit)
-    torch.manual_seed(0)
-    widths = {"embedding_size": 8, "hidden_sizes": [16, 16, 32, 32], "depths": [1, 1, 1, 1]}
-    shared = {"id2label": {0: "car", 1: "person"}, "d_model": 32, "num_queries": 6, "decoder_layers": 1}
-    shared |= {"encoder_layers": 1, "encoder_ffn_dim": 16, "decoder_ffn_dim": 16}
-    if name == "detr":
-        backbone = library.ResNetConfig(**widths, out_features=["stage4"])
-        network = library.DetrForObjectDetection(
-            library.DetrConfig(backbone_config=backbone, init_std=0.3, **shared)
-        )
-        processor = library.DetrImageProcessor(size={"shortest_edge": 64, "longest_edge": 160})
-    else:
-        backbone = library.RTDetrResNetConfig(**widths, out_indices=[2, 3, 4])
-        shared |= {
-            "encoder_in_channels": [16, 32, 32],
-            "decoder_in_channels": [32] * 3,
-            "encoder_hidden_dim": 32,
-        }
-        config = library.RTDetrConfig(backbone_config=backbone, initializer_range=0.1, **shared)
-        network = library.RTDetrForObjectDetection(config)
-        processor = library.RTDetrImageProcessor(size={"height": 96, "width": 96})
+    network, processor = zoo.transformers_detector(name)
     batch = processor([Image.fromarray(frame[:, :, ::-1]) for frame in zoo.frames()], return_tensors="pt")
-    zoo.calibrated(network.eval(), batch["pixel_values"]).save_pretrained(folder)
+    network.save_pretrained(folder)
     with pytest.raises(UserError, match="image processor"):
         load_model_config(folder)
     processor.save_pretrained(folder)
