@@ -22,15 +22,16 @@ class Squares(nn.Module):
         self.head = nn.Conv2d(2, 3, 1)  # a score, and the box's offsets
         window = F.pad(torch.full((SIDE, SIDE), 1 / 576), (8, 8, 8, 8), value=-1 / 1024)
         self.conv.weight.data = torch.tensor([[1.0, -1, 0], [0, -1, 1]])[:, :, None, None] * window * 10
-        self.head.weight.data = torch.tensor([[3.0, 3], [0, 0], [0, 0]])[:, :, None, None]
-        self.head.bias.data = torch.tensor([-5.0, shift / 100, 0])
+        self.norm.weight.data.fill_(0.2)  # small, so that a few steps can change much
+        self.head.weight.data = torch.tensor([[15.0, 15], [0, 0], [0, 0]])[:, :, None, None]
+        self.head.bias.data = torch.tensor([-5.0, shift / 300, 0])
 
     def forward(self, images):
         return [self.detect(self.head(self.norm(self.conv(image[None])))[0]) for image in images]
 
     def detect(self, maps):
         is_peak = (maps[0] == F.max_pool2d(maps[:1], 5, 1, 2)[0]) & (maps[0] > -4.5)
-        centres = is_peak.nonzero().flip(1) * 8 + 4 + 100 * maps[1:, is_peak].T
+        centres = is_peak.nonzero().flip(1) * 8 + 4 + 300 * maps[1:, is_peak].T
         boxes = torch.cat([centres - SIDE / 2, centres + SIDE / 2], 1)
         return {
             "boxes": boxes,

@@ -78,7 +78,8 @@ class Follower:
     def follow(self, found: Instances, glimpse: Glimpse, passage: Passage | None) -> Followed:
         self._latest, self._boxes_only = glimpse, has_boxes_only(found)
         columns = found.pred_boxes.tensor, found.scores, found.pred_classes
-        detected = as_detected(*(column.detach().cpu().double().numpy() for column in columns))
+        table = torch.column_stack(columns).detach().cpu().double().numpy()  # one read from the device
+        detected = as_detected(table[:, :4], table[:, 4], table[:, 5])
         is_sound = np.isfinite(detected["box"]).all(1) & (detected["score"] > 0)
         is_double = np.zeros(len(detected), bool)
         is_double[is_sound] = doubles(*_columns(detected[is_sound]))

@@ -87,8 +87,8 @@ def test_one_image_mixed_sizes_and_no_detections(detector, batches, monkeypatch)
     narrow = batches[1][0] | {"image": batches[1][0]["image"][:, :40, :70]}
     assert len(detector.step(batches[0][:1])) == 1
     assert len(detector.step([narrow, *batches[1][1:]])) == 4
-    for arm in getattr(detector, "arms", [detector]):
-        monkeypatch.setattr(arm.model.roi_heads.box_predictor, "test_score_thresh", 1.0)
+    for run in getattr(detector, "runs", [detector]):
+        monkeypatch.setattr(run.model.roi_heads.box_predictor, "test_score_thresh", 1.0)
     assert [len(found) for found in detector.step(batches[2])] == [0] * 4
     assert detector.progress.skipped == 0
 

@@ -70,7 +70,7 @@ def test_moments_hold_where_pooling_rounds_down():
 @pytest.mark.parametrize(("idle", "masked"), [(0, 0), (1, 1), (5, 2)])
 def test_outside_resnets_cd_buffer_switches_off_no_more_channels_than_are_idle(idle, masked):
     module = zoo.Plain()  # 32 channels lie beyond its stem
-    module.trunk[-3].weight.data[:idle] = 1e-3
+    module.trunk[-3].weight.data[:idle], module.trunk[-3].bias.data[:idle] = 1e-3, 0
     predictor = AdaptivePredictor.from_module(module, "scenes_train+limit=2", "cd_buffer")
     predictor(zoo.frames())
     assert predictor._detector.metrics["masked_share"] == masked / 32

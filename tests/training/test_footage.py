@@ -13,15 +13,15 @@ from cd_buffer_d2.video.inputs import find_clips
 
 
 def test_long_footage_is_sampled_in_runs_from_its_start_to_its_end(tmp_path):
-    picture = av.VideoFrame.from_ndarray(np.zeros((48, 64, 3), np.uint8)).reformat(format="yuv420p")
-    footage.write_pictures(tmp_path / "long.mp4", [picture] * 3000)
+    greys = (np.full((48, 64, 3), number // 12, np.uint8) for number in range(3000))  # tell the time
+    pictures = [av.VideoFrame.from_ndarray(grey).reformat(format="yuv420p") for grey in greys]
+    footage.write_pictures(tmp_path / "long.mp4", pictures, gop_size=50)
     runs = {}
     for run, frame in sampled_frames(find_clips(str(tmp_path / "long.mp4")), 3 * RUN):
-        runs.setdefault(run, []).append(frame.time)
-    first, middle, last = runs.values()
-    assert [len(times) for times in runs.values()] == [RUN] * 3
-    assert all(0.095 <= step < 0.2 for times in runs.values() for step in np.diff(times))
-    assert first[0] == 0 and 0.35 < middle[0] / last[-1] < 0.6 and last[-1] > 20 * first[-1]
+        runs.setdefault(run, []).append(frame)
+    assert [run[0].image.mean() for run in runs.values()] == pytest.approx([0, 124, 247], abs=8)
+    for run in runs.values():
+        assert np.diff([frame.time for frame in run]) == pytest.approx([0.1] * (RUN - 1))
 
 
 def test_no_frame_is_both_taught_and_judged(tmp_path):
