@@ -98,7 +98,7 @@ def test_the_literal_rule_warns_once_if_its_mask_changes_the_detections(
 ):
     def change(layout):
         for site in layout.norms_in()[2::3]:
-            site.norm.weight[:4], site.norm.bias[:4] = 1e-4, beta
+            site.norm.weight[0], site.norm.bias[0] = 1e-4, beta
 
     detector = attached(tiny_config(*MASK_ONLY, *rule, variant="short"), change)
     for batch in tiny.batches(detector.cfg):

@@ -70,11 +70,12 @@ def test_ultralytics(learnt, tmp_path, monkeypatch):
     assert "ultralytics" in named and "cd_buffer" not in named
 
 
-@pytest.mark.parametrize("name", ["detr", "rt_detr"])
-def test_transformers(learnt, tmp_path, name):
+@pytest.mark.parametrize(("name", "classes"), [("detr", ("person", "car")), ("rt_detr", ("car", "person"))])
+def test_transformers(learnt, tmp_path, name, classes):
+    """The class that is taught must be one that the random model gives."""
     for part in zoo.transformers_detector(name):
         part.save_pretrained(tmp_path / "source")
-    path, found = learnt(tmp_path / "source")
+    path, found = learnt(tmp_path / "source", "MODEL.CLASS_NAMES", classes)
     library = pytest.importorskip("transformers")
     network = library.AutoModelForObjectDetection.from_pretrained(path)
     processor = library.AutoImageProcessor.from_pretrained(path)

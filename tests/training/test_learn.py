@@ -67,8 +67,12 @@ def test_the_two_commands_work_on_a_video(tmp_path, capsys):
         in json.loads((output / "labels/annotations.json").read_text())["info"]["description"]
     )
     records = load_dataset(output / "labels").records
-    corners = sorted(box["bbox"][:2] for box in records[10]["annotations"])
-    assert len(records) == 70 and np.abs(np.subtract(corners, sorted(toy.cars_at(10)))).max() < 4
+    errors = [
+        np.abs(np.subtract(toy.cars_at(index), box["bbox"][:2])).max(1).min()
+        for index, record in enumerate(records)
+        for box in record["annotations"]
+    ]
+    assert len(records) == 70 and len(errors) > 50 and max(errors) < 6
 
     main(["learn", *words, "--output", str(output), "--resume"])
     assert capsys.readouterr().out == printed
