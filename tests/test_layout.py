@@ -1,6 +1,7 @@
-"""The tests' own layout."""
+"""The layout of the tests and of the package."""
 
 import ast
+from collections import Counter
 
 import pytest
 
@@ -30,3 +31,9 @@ def test_such_an_import_is_seen(line):
 def test_no_file_imports_a_test_file():
     found = {file: imported_tests(file.read_text(encoding="utf-8")) for file in TESTS.rglob("*.py")}
     assert {file: names for file, names in found.items() if names} == {}
+
+
+def test_no_two_public_classes_share_a_name():
+    trees = (ast.parse(file.read_bytes()) for file in (tiny.ROOT / "cd_buffer_d2").rglob("*.py"))
+    names = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1 and not name.startswith("_")] == []

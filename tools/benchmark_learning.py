@@ -26,7 +26,7 @@ from cd_buffer_d2.files import write_json
 from cd_buffer_d2.learnt import Appearance, LearntState
 from cd_buffer_d2.process import reuse_freed_memory
 from cd_buffer_d2.training.learning.boxes import boxes_of
-from cd_buffer_d2.training.learning.job import FRAMES, Job, run_job
+from cd_buffer_d2.training.learning.job import FRAMES, LearningJob, run_job
 from cd_buffer_d2.training.learning.sampling import sampled_frames
 from cd_buffer_d2.training.learning.scoring import ap50_on, labelled_set
 from cd_buffer_d2.training.learning.teacher import LOWEST_SCORE
@@ -71,7 +71,7 @@ def main(words: list[str] | None = None) -> None:
 
 def learnt_row(cfg: CfgNode, args: Namespace, folder: Path) -> dict[str, Any]:
     start, shared = time.monotonic(), args.output / "teachers"
-    job = Job(
+    job = LearningJob(
         args.input, str(folder), args.teacher, steps=args.steps, mode="resume", shared_detections=shared
     )
     outcome = run_job(job, cfg.clone)

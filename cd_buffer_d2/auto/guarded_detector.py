@@ -22,7 +22,7 @@ from ..statistics.probes import SourceStatistics
 from ..tensor_files import prefixed, under
 from .ledger import Duel, Ledger
 from .look import GRID, Look
-from .merit import Comparison, is_empty, mass_of
+from .merit import Masses, is_empty, mass_of
 from .monitor import Novelty, WeatherMonitor
 
 NO_FRAME, NO_GAIN = Status((), "no frame yet"), Status((), "no gain shown")
@@ -161,7 +161,7 @@ class GuardedDetector:
 
     def _judge(self, duel: Duel, found: dict[int, list[Instances]], indices: Sequence[int]) -> None:
         before, after = (found[correction] for correction in duel)
-        own = [Comparison.of(before[index], after[index]) for index in indices]
+        own = [Masses.of(before[index], after[index]) for index in indices]
         self.ledger.judge(duel, [each for share in comm.all_gather(own) for each in share])
 
     def _wake_for(self, answer: list[Instances]) -> None:

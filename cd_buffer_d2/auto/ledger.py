@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .merit import Comparison
+from .merit import Masses
 
 # Corrections are numbered from the mildest to the strongest, and 0 is the source model.
 Duel = tuple[int, int]  # a milder correction and a stronger one, which run on the same frame
@@ -76,13 +76,13 @@ class Ledger:
         duels = ((max(milder for milder in winners if milder < each), each) for each in offered if frames)
         return next((duel for duel in duels if self.waited[duel[1]] > self._wait(duel, winners[-1])), None)
 
-    def judge(self, duel: Duel, comparisons: Sequence[Comparison]) -> None:
+    def judge(self, duel: Duel, frames: Sequence[Masses]) -> None:
         """An empty frame neither votes nor counts as a check, so the duel stays due."""
-        for comparison in comparisons:
-            if comparison.best_score > OTHER_SCALE * self.best_score:
+        for masses in frames:
+            if masses.best_score > OTHER_SCALE * self.best_score:
                 self.sums[:], self.won[:], self.waited[:] = 0, False, IDLE_PERIOD
-            self.best_score[...] = max(float(self.best_score), comparison.best_score)
-            merit = comparison.merit(float(self.best_score))
+            self.best_score[...] = max(float(self.best_score), masses.best_score)
+            merit = masses.merit(float(self.best_score))
             self.empties[...] = self.empties + 1 if merit is None else 0
             self.record(duel, [] if merit is None else [merit])
 

@@ -16,7 +16,7 @@ EMPTY = 0.002  # below this a frame has no vote. Raising it waits for surer obje
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Masses:
     """The masses of two sets of boxes, and how much of the first set's the second retains."""
 
     before: float
@@ -25,7 +25,7 @@ class Comparison:
     best_score: float
 
     @classmethod
-    def of(cls, before: Instances, after: Instances) -> "Comparison":
+    def of(cls, before: Instances, after: Instances) -> "Masses":
         kept = F.pad(same_object(before, after) * after.scores, (1, 0)).amax(1).minimum(before.scores)
         masses = [scores.float().pow(POWER).sum() for scores in (before.scores, after.scores, kept)]
         best = F.pad(torch.cat([before.scores, after.scores]).float(), (1, 0)).nan_to_num().amax()

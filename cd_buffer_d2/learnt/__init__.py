@@ -1,7 +1,7 @@
 """What `learn` stores, and how a predictor uses it: only on frames like those that it was learnt on."""
 
 from .appearance import Appearance, Appearances
-from .conditions import Condition, LearntState, with_weights
+from .conditions import LearntCondition, LearntState, with_weights
 from .models import LearntModels
 
-__all__ = ["Appearance", "Appearances", "Condition", "LearntModels", "LearntState", "with_weights"]
+__all__ = ["Appearance", "Appearances", "LearntCondition", "LearntModels", "LearntState", "with_weights"]

@@ -20,7 +20,7 @@ _MEND = "Give the model and the settings that it was learnt with, or learn again
 
 
 @dataclass(frozen=True)
-class Condition:
+class LearntCondition:
     name: str  # of its footage
     classes: tuple[int, ...]  # that were taught
     appearances: Appearances
@@ -31,7 +31,7 @@ class Condition:
 class LearntState:
     """Where two conditions fit a frame, the later one is used. Without any, the state changes nothing."""
 
-    conditions: tuple[Condition, ...] = ()
+    conditions: tuple[LearntCondition, ...] = ()
 
     @staticmethod
     def is_in(path: str | Path) -> bool:
@@ -63,7 +63,9 @@ class LearntState:
         for number, each in enumerate(described):
             arrays = {name: value.numpy() for name, value in under(f"{number}/appearances", tensors).items()}
             weights = under(f"{number}/weights", tensors)
-            conditions.append(Condition(each["name"], tuple(each["classes"]), Appearances(**arrays), weights))
+            conditions.append(
+                LearntCondition(each["name"], tuple(each["classes"]), Appearances(**arrays), weights)
+            )
         return cls(tuple(conditions))
 
 

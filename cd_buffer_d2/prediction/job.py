@@ -22,7 +22,7 @@ from .watching import Watch
 
 
 @dataclass(frozen=True)
-class Job:
+class PredictionJob:
     """The fields are the command's flags."""
 
     input: str
@@ -39,7 +39,7 @@ class Job:
     export: Sequence[str] = ()
 
 
-def run_job(job: Job, configure: Callable[[], CfgNode]) -> Watch | None:
+def run_job(job: PredictionJob, configure: Callable[[], CfgNode]) -> Watch | None:
     """The finished loop, or None if the run to resume was complete.
 
     Args:
@@ -84,7 +84,9 @@ def _unadapted(cfg: CfgNode) -> AdaptivePredictor:
     return AdaptivePredictor(cfg, method="none")
 
 
-def _settings(job: Job, cfg: CfgNode, clips: Sequence[Clip], destination: Destination) -> dict[str, Any]:
+def _settings(
+    job: PredictionJob, cfg: CfgNode, clips: Sequence[Clip], destination: Destination
+) -> dict[str, Any]:
     """What --resume must be given again. The saved state checks the weights and the source by content."""
     checked_elsewhere = ["MODEL.WEIGHTS", "MODEL.SPEC", "DATASETS."]
     if job.classes:

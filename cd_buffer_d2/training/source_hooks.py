@@ -9,7 +9,7 @@ from fvcore.nn.precise_bn import get_bn_modules
 logger = logging.getLogger(__name__)
 
 
-class Scoring(hooks.EvalHook):
+class SourceScoring(hooks.EvalHook):
     """Detectron2's hook also scores when the last step has failed, and hangs with several processes."""
 
     def after_train(self) -> None:

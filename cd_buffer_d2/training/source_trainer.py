@@ -23,7 +23,7 @@ from ..modeling.checkpoints.loading import StrictCheckpointer
 from ..modeling.checkpoints.starting import BackboneCheckpointer
 from ..modeling.trunks import last_resnet_norms
 from .source_batches import Samples, TrainingBatches, seed_from
-from .source_hooks import RepeatablePreciseBN, Scoring
+from .source_hooks import RepeatablePreciseBN, SourceScoring
 from .source_precision import CPUMixedTrainer
 from .source_scoring import check_expected_results, in_model_classes, score
 from .source_settings import check_training
@@ -99,7 +99,7 @@ class SourceTrainer(DefaultTrainer):
             listed.append(RepeatablePreciseBN())
         if comm.is_main_process():
             listed.append(hooks.PeriodicCheckpointer(self.checkpointer, cfg.SOLVER.CHECKPOINT_PERIOD))
-        listed.append(Scoring(cfg.TEST.EVAL_PERIOD, test))
+        listed.append(SourceScoring(cfg.TEST.EVAL_PERIOD, test))
         if comm.is_main_process():
             listed.append(hooks.PeriodicWriter(self.build_writers()))
         return listed

@@ -40,7 +40,7 @@ def camera_frames(number: int, start: Position) -> Connection:
         capture.release()
 
 
-class Stream:
+class Connections:
     """The connections to a URL, of which the first is already open."""
 
     def __init__(self, clip: Clip, opened: InputContainer, sound: SoundTrack | None) -> None:

@@ -96,7 +96,7 @@ class Reader:
         video = open_file(clip.location) if clip.kind == "video" else open_url(clip.location, clip.name)
         if clip.kind == "url" and is_live(video):
             self._in_segments = has_format(video, "hls") or has_format(video, "dash")
-            yield from self._live(clip, live.Stream(clip, video, sound).frames, began)
+            yield from self._live(clip, live.Connections(clip, video, sound).frames, began)
             return
         with video:
             if len(self._clips) == 1 and (count := estimated_frames(video)):

@@ -14,7 +14,7 @@ from cd_buffer_d2.auto.corrections.early_norms import EarlyNorms
 from cd_buffer_d2.auto.guarded_detector import NO_FRAME
 from cd_buffer_d2.auto.ledger import AUDIT_PERIOD, Ledger
 from cd_buffer_d2.auto.look import Look
-from cd_buffer_d2.auto.merit import Comparison
+from cd_buffer_d2.auto.merit import Masses
 from cd_buffer_d2.auto.monitor import Novelty, WeatherMonitor
 from cd_buffer_d2.auto.second_look import fused, second_look
 from cd_buffer_d2.data import load_dataset, read_frame
@@ -213,7 +213,7 @@ def test_a_model_without_stored_statistics_or_clear_images_gets_contrast_alone(t
 
 
 def merit(before, after, best_score=0.8**0.25):
-    return Comparison.of(before, after).merit(best_score)
+    return Masses.of(before, after).merit(best_score)
 
 
 def test_merit_by_hand():

@@ -2,10 +2,10 @@
 
 import pytest
 import torch
-from cd_buffer_d2.auto.corrections import Contrast, EarlyNorms, SteadyWeather
 
 import tiny
 from cd_buffer_d2 import AdaptivePredictor
+from cd_buffer_d2.auto.corrections import Contrast, EarlyNorms, SteadyWeather
 from cd_buffer_d2.timing.camera import frames_of
 from plain_network import Network
 from pretend_device import DEVICE, pretend_device

@@ -11,7 +11,7 @@ from ...config.loading import apply_overrides
 from ...modeling.model_config import load_any_config
 from ...process import check_device
 from .folder import Mode
-from .job import Job, run_job
+from .job import LearningJob, run_job
 from .outcome import Outcome
 
 
@@ -58,5 +58,7 @@ def learn(
 
     paths = {"teacher": teacher, "teacher_weights": teacher_weights, "state": state, "labels": labels}
     names: dict[str, Any] = {key: str(path) for key, path in paths.items() if path is not None}
-    job = Job(str(footage), str(output), minutes=minutes, frames=frames, steps=steps, mode=mode, **names)
+    job = LearningJob(
+        str(footage), str(output), minutes=minutes, frames=frames, steps=steps, mode=mode, **names
+    )
     return run_job(job, configure)

@@ -18,7 +18,7 @@ from ...data.addresses import refuse_address
 from ...data.configured import shown_class_names
 from ...errors import UserError
 from ...files import write_json
-from ...learnt import Appearance, Appearances, Condition, LearntState, with_weights
+from ...learnt import Appearance, Appearances, LearntCondition, LearntState, with_weights
 from ...modeling.building import build_source_model, fingerprint
 from ...modeling.model_config import load_any_config
 from ...modeling.selection import limits_of
@@ -45,7 +45,7 @@ _UNCOUNTED_CLASSES = 10_000  # stand for those of a model that does not tell how
 
 
 @dataclass(frozen=True)
-class Job:
+class LearningJob:
     """All fields but the last are the command's flags."""
 
     input: str
@@ -61,7 +61,7 @@ class Job:
     shared_detections: Path | None = None  # a folder, so that runs with one teacher run it once
 
 
-def run_job(job: Job, configure: Callable[[], CfgNode]) -> Outcome:
+def run_job(job: LearningJob, configure: Callable[[], CfgNode]) -> Outcome:
     """`configure` may load a model, so it is called only once the input and the output are found fit."""
     for key, least in (("frames", MIN_FRAMES), ("steps", 1), ("minutes", 0.01)):
         if getattr(job, key) is not None:
@@ -86,7 +86,7 @@ def run_job(job: Job, configure: Callable[[], CfgNode]) -> Outcome:
 
 class _Run:
     def __init__(
-        self, job: Job, cfg: CfgNode, clips: list[Clip], folder: LearningFolder, start: float
+        self, job: LearningJob, cfg: CfgNode, clips: list[Clip], folder: LearningFolder, start: float
     ) -> None:
         """Whatever can be refused without reading the footage is refused here."""
         self.job, self.cfg, self.clips, self.folder = job, cfg, clips, folder
@@ -124,7 +124,7 @@ class _Run:
         after = student.over(footage, held_out, "Judging the student")
         verdict = judge(footage, labels, before, after)
         where, recognised = _appearances(footage)
-        new = [] if verdict.objection else [Condition(self.name, self.classes, where, weights)]
+        new = [] if verdict.objection else [LearntCondition(self.name, self.classes, where, weights)]
         state = LearntState((*self.earlier.conditions, *new))
         scores = score(self.labelled, self.source, student, where if new else None) if self.labelled else None
 

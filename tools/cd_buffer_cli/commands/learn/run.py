@@ -9,7 +9,7 @@ from pathlib import Path
 from cd_buffer_d2.data.addresses import is_address, shown
 from cd_buffer_d2.errors import UserError
 from cd_buffer_d2.process import reuse_freed_memory, start_logging
-from cd_buffer_d2.training.learning.job import Job, run_job
+from cd_buffer_d2.training.learning.job import LearningJob, run_job
 
 from ...configuring import config_from
 
@@ -21,8 +21,8 @@ def run(args: Namespace) -> None:
         raise UserError(
             f"--input takes one name, but {shown(args.opts[0])} follows. Put a pattern in quotes."
         )
-    given = {field.name: getattr(args, field.name, None) for field in fields(Job)}
-    job = Job(**{name: value for name, value in given.items() if value is not None})
+    given = {field.name: getattr(args, field.name, None) for field in fields(LearningJob)}
+    job = LearningJob(**{name: value for name, value in given.items() if value is not None})
     try:
         outcome = run_job(job, partial(config_from, args))
     except KeyboardInterrupt:

@@ -7,7 +7,7 @@ from functools import partial
 
 from cd_buffer_d2.data.addresses import is_address, shown
 from cd_buffer_d2.errors import UserError
-from cd_buffer_d2.prediction.job import Job, run_job
+from cd_buffer_d2.prediction.job import PredictionJob, run_job
 from cd_buffer_d2.prediction.summary import summary_of
 from cd_buffer_d2.prediction.watching import INTERRUPTED
 from cd_buffer_d2.process import reuse_freed_memory, start_logging
@@ -24,8 +24,8 @@ def run(args: Namespace) -> None:
         )
     if args.threshold is None:
         args.threshold = args.min_score
-    given = {field.name: getattr(args, field.name) for field in fields(Job)}
-    job = Job(**{name: value for name, value in given.items() if value is not None})
+    given = {field.name: getattr(args, field.name) for field in fields(PredictionJob)}
+    job = PredictionJob(**{name: value for name, value in given.items() if value is not None})
 
     watch = run_job(job, partial(config_from, args))
 
