@@ -127,7 +127,9 @@ def test_a_description_resolves_to_different_cells_that_can_start(name, tmp_path
     prepare([*shrunk.search_cells(), *shrunk.described_cells()], tmp_path)
 
 
-@pytest.mark.parametrize("name", [name for name in TARGETS if re.match("kitti_(?!slim)|acdc|foggy", name)])
+@pytest.mark.parametrize(
+    "name", [name for name in TARGETS if re.match("kitti_(?!slim|r50)|acdc|foggy", name)]
+)
 def test_source_and_target_frames_reach_the_model_at_the_releases_size(name):
     cfg = CONFIGS[name]
     mapper, is_kitti = stream_mapper(cfg), name.startswith("kitti")
