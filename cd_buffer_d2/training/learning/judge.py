@@ -24,6 +24,9 @@ MIN_GAIN = 3.0
 # Of the source model's AP50 on its own tracks. Raising it turns away more bad teachers, and more good ones
 # whose boxes are drawn otherwise.
 MIN_KEPT = 0.75
+# A model with a lower AP50 on its own tracks is nearly blind, and most of those tracks are false. Raising it
+# lets a good teacher overrule better models, and a bad one too.
+STEADY = 50.0
 MIN_OBJECTS = 10  # sightings. Fewer are no evidence.
 
 
@@ -56,7 +59,10 @@ def judge(footage: Footage, labels: Boxes, before: Boxes, after: Boxes) -> Verdi
     taught = {index: _only_moving_is_sure(labels[index]) for index in frames_in(shots)}
     own = as_labels(tracked(footage, before, shots))
     known = [_without_the_new(with_motion(footage, found, shots), own) for found in (before, after)]
-    return Verdict(_compared(taught, before, after), _compared(own, *known))
+    on_taught, on_own = _compared(taught, before, after), _compared(own, *known)
+    if on_taught and on_own and on_own[0] < min(STEADY, on_taught[1]):
+        on_own = _compared({index: _only_shared_is_sure(own[index], taught[index]) for index in own}, *known)
+    return Verdict(on_taught, on_own)
 
 
 def ap50(labels: Boxes, found: Mapping[int, np.ndarray]) -> float:
@@ -86,6 +92,13 @@ def _only_moving_is_sure(labels: np.ndarray) -> np.ndarray:
     labels = labels.copy()
     labels["score"] *= labels["moves"]
     return labels
+
+
+def _only_shared_is_sure(own: np.ndarray, taught: np.ndarray) -> np.ndarray:
+    """Near is enough, in any class, so a teacher that misplaces or misnames an object is still caught."""
+    own = own.copy()
+    own["score"] *= (ious(own["box"], sure(taught)["box"]) > MIN_OVERLAP).any(1)
+    return own
 
 
 def _without_the_new(found: Boxes, known: Boxes) -> Boxes:
