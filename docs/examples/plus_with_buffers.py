@@ -1,4 +1,4 @@
-"""cd_buffer_plus with CD-Buffer's two learnt buffers on top, for the ablation in results.md."""
+"""cd_buffer_plus with CD-Buffer's two learnt buffers on top: a shipped method, extended."""
 
 from cd_buffer_d2 import METHOD_REGISTRY
 
