@@ -3,7 +3,7 @@ config: kitti_r50_fog
 methods:
   none: none
   clahe: clahe
-  norm: {TTA.BATCH_SIZE: 16}
+  norm: norm
   actmad: {TTA.STAGES: [1, 2, 3, 4]}  # without the stem, which CD-Buffer does not train either
   cd_buffer: cd_buffer
   cd_buffer, literal: {TTA.METHOD: cd_buffer, TTA.CD_BUFFER.LITERAL: True}
