@@ -45,7 +45,8 @@ def test_with_all_parts_off_it_is_stock_detectron2(tiny_config, variant):
 @pytest.mark.parametrize("variant", ["bn", "frozen", "sync", "basic", "c4", "swin"])
 def test_only_the_intended_parameters_change(tiny_config, variant):
     cfg = tiny_config("TTA.STAGES", (1, 2), variant=variant)
-    changed = changed_by_a_step(tiny.online(cfg), tiny.batches(cfg)[0])
+    detector, batch = tiny.online(cfg), tiny.batches(cfg)[0]
+    changed = changed_by_a_step(detector, batch) | changed_by_a_step(detector, batch)  # alpha starts second
     in_model = {name.removeprefix("model.backbone.").removeprefix("bottom_up.") for name in changed}
     in_model = {name for name in in_model if not name.startswith("method.")}
     stages = {"layers.0", "layers.1"} if variant == "swin" else {"res2", "res3"}
@@ -88,9 +89,10 @@ def test_the_ablation_switches(tiny_config, parts, expected):
 )
 def test_each_option_changes_the_losses(tiny_config, key, value):
     def losses(*overrides):
-        cfg = tiny_config("TTA.METHOD", "cd_buffer_light", *overrides)
+        cfg = tiny_config("TTA.METHOD", "cd_buffer_light", "TTA.LR", 0.01, *overrides)
         detector = tiny.online(cfg)
-        detector.step(tiny.batches(cfg)[0])
+        for batch in tiny.batches(cfg)[:2]:  # the adapters are zero in the first
+            detector.step(batch)
         return detector.metrics["loss_align"], detector.metrics["loss_mask"]
 
     assert losses(f"TTA.CD_BUFFER.{key}", value) != losses()

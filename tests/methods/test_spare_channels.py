@@ -106,6 +106,21 @@ def test_the_literal_rule_warns_once_if_its_mask_changes_the_detections(
     assert caplog.text.count("first mask changes") == warnings
 
 
+@pytest.mark.parametrize(
+    ("variant", "adapter"), [("short", "full"), ("short", "1x1"), ("short", "low_rank"), ("swin", "full")]
+)
+def test_the_adapters_change_nothing_until_they_have_learnt(tiny_config, variant, adapter):
+    keys = ["TTA.CD_BUFFER.SUBTRACTIVE", False, "TTA.CD_BUFFER.NORM_AFFINE", False, "TTA.LR", 0.01]
+    keys += ["TTA.CD_BUFFER.ADAPTER", adapter, "TTA.CD_BUFFER.ALPHA", 1.0]
+    default, literal = (tiny.online(tiny_config(*keys, *rule, variant=variant)) for rule in ([], LITERAL))
+    batch = next(iter(tiny.batches(default.cfg)))
+    source = tiny.online(tiny_config("TTA.METHOD", "none", variant=variant)).step(batch)
+    tiny.assert_same_detections(default.step(batch), source, 1e-4)
+    for changed in (default, literal):
+        with pytest.raises(AssertionError):
+            tiny.assert_same_detections(changed.step(batch), source, 1e-4)
+
+
 def test_the_changed_share_by_hand():
     def found(*rows):
         table = torch.tensor(rows)

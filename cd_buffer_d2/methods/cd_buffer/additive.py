@@ -20,6 +20,14 @@ class AdditiveBuffer(nn.Module, ABC):
     def forward(self, x: Tensor) -> Tensor:
         return self.scaled(x, (self.alpha * self.gate).view(-1, 1, 1, 1))
 
+    def silence(self) -> None:
+        """Start from an output of zero. Alpha stays, or the convolutions would get no gradient."""
+        for layer in self.last_layers():
+            nn.init.zeros_(layer.weight)
+
+    def last_layers(self) -> list[nn.Conv2d]:
+        return [layer for layer in self.children() if isinstance(layer, nn.Conv2d)]
+
     @abstractmethod
     def scaled(self, x: Tensor, gain: Tensor) -> Tensor:
         """The adapter's output times `gain` (C, 1, 1, 1)."""
@@ -55,6 +63,9 @@ class LowRankBuffer(AdditiveBuffer):
         self.down = nn.Conv2d(channels, hidden, 1, bias=False)
         self.mix = self.build_mix(hidden)
         self.up = nn.Conv2d(hidden, channels, 1, bias=False)
+
+    def last_layers(self) -> list[nn.Conv2d]:
+        return [self.up]
 
     def build_mix(self, hidden: int) -> nn.Module:
         return nn.Conv2d(hidden, hidden, 3, padding=1, bias=False)

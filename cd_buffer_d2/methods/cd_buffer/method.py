@@ -28,8 +28,9 @@ from .subtractive import MaskScores, inverse_mask
 _LIMIT = "spare_limit"
 
 KEYS = method_keys("CD_BUFFER")
-# The paper's rule: scores start at |gamma|, and MASKED_SHARE of the channels are always off. Otherwise they
-# start at the size of the channel's output, and only those that the model can spare are off at first.
+# The paper's start: scores at |gamma|, MASKED_SHARE of the channels always off, and random adapters.
+# Otherwise scores start at the size of the channel's output, only channels that the model can spare are off
+# at first, and the adapters start at zero.
 KEYS.LITERAL = False
 # The five columns of the paper's ablation.
 KEYS.MASK_LOSS = True
@@ -105,6 +106,8 @@ class CDBuffer(Method):
         self.adapters = nn.ModuleList(self.additive)
         for block, buffer in zip(self.blocks, self.additive, strict=True):
             self.hooks += block.branch_from_shortcut(buffer)
+            if not options.LITERAL:  # random adapters alone cost an ImageNet ResNet some points
+                buffer.silence()
         self.hooks += [site.on_input(partial(self._hold, site)) for site in self.sites]
         self.hooks += [site.on_input(partial(self._align, site)) for site in aligned]
         self.hooks += self.layout.confine_gradients(self.layout.blocks_in(aligned_stages)[-1])
