@@ -58,6 +58,15 @@ def test_torchvision(learnt):
         zoo.assert_like_library(found, model([zoo.as_tensor(FRAME)])[0])
 
 
+@pytest.mark.parametrize(("family", "car"), [("torchvision", 2), ("detr", 1)])
+def test_a_softmax_learns_with_some_classes_dropped(learnt, tmp_path, family, car):
+    for part in zoo.transformers_detector("detr") if family == "detr" else ():
+        part.save_pretrained(tmp_path / "source")
+    model = tmp_path / "source" if family == "detr" else f"{zoo.__file__}:torchvision_detector"
+    _, found = learnt(model, "MODEL.CLASS_NAMES", ("person", "car"), "MODEL.KEPT_CLASSES", ("car",))
+    assert set(found.pred_classes.tolist()) <= {car}
+
+
 def test_ultralytics(learnt, tmp_path, monkeypatch):
     monkeypatch.setenv("YOLO_CONFIG_DIR", str(tmp_path))
     source = zoo.smallest_yolo(tmp_path)

@@ -48,6 +48,7 @@ class Limits:
         dropped = self.dropped(logits.shape[-1], logits.device)
         masked = logits.masked_fill(dropped, -torch.inf)
         if background is not None:
-            dropped[background] = True
-            masked[..., background] = logits[..., dropped].logsumexp(-1)
+            merged = dropped.clone()  # the backward pass still needs `dropped`
+            merged[background] = True
+            masked[..., background] = logits[..., merged].logsumexp(-1)
         return masked
