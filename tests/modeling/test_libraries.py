@@ -21,6 +21,7 @@ ON_CPU = ["MODEL.DEVICE", "cpu"]
 def assert_adapts(cfg, unadapted, trunk):
     for method in ("cd_buffer", "norm"):
         predictor = AdaptivePredictor(cfg, source="scenes_train+limit=2", method=method)
+        predictor(zoo.frames())  # cd_buffer changes nothing before it has learnt
         assert predictor(zoo.frames())[0].scores.tolist() != unadapted[0].scores.tolist()
     layout = predictor._detector.model.layout
     assert [site.stride for site in (layout.norms[0], layout.norms[-1])] == [2, 32]

@@ -90,6 +90,10 @@ class Patches(nn.Module):
         return self.norms(self.embed(x).flatten(2).mT).mT
 
 
+def in_groups(width):
+    return nn.GroupNorm(2, width)
+
+
 def swin():
     features = swin_transformer.SwinTransformer([4, 4], 8, [1, 1], [1, 1], [4, 4]).features
     return nn.Sequential(features, swin_transformer.Permute([0, 3, 1, 2]))
@@ -97,7 +101,7 @@ def swin():
 
 TRUNKS = {
     "viewing": (lambda: nn.Sequential(*zoo.stage(3, 8), Viewing(), *zoo.stage(8, 8)), [1, 2]),
-    "group": (lambda: nn.Sequential(*zoo.stage(3, 8, lambda width: nn.GroupNorm(2, width))), [1]),
+    "group": (lambda: nn.Sequential(*zoo.stage(3, 8, in_groups), *zoo.stage(8, 8, in_groups)), [1, 2]),
     "tokens": (Patches, [16, 16]),
     "swin": (swin, [4, 4, 4, 8, 8, 8]),
     "convnext": (
@@ -120,6 +124,7 @@ def test_other_norms_keep_their_outputs_and_adapt(name):
     zoo.assert_like_library(unadapted[1], module([zoo.as_tensor(frame) for frame in frames])[1])
     for method in ("cd_buffer", "cd_buffer_plus"):
         predictor = AdaptivePredictor.from_module(module, tiny.SOURCE, method)
+        predictor(frames)  # cd_buffer changes nothing before it has learnt
         first, second = predictor(frames), predictor(frames[1])
         assert first[0].scores.item() != unadapted[0].scores.item()
         assert second.scores.isfinite().all() and predictor.shift > 0
