@@ -20,7 +20,7 @@ setup(
         "cd_buffer_d2.configs": "configs",
         "cd_buffer_cli": "tools/cd_buffer_cli",
     },
-    package_data={"cd_buffer_d2.configs": ["*.yaml", "*/*.yaml"], "cd_buffer_d2": ["py.typed", "*/*.css"]},
+    package_data={"cd_buffer_d2.configs": ["*.yaml", "*/*.yaml"], "cd_buffer_d2": ["py.typed", "*/*/*.css"]},
     # Detectron2 has no official PyPI release: bring your own, or run `cd-buffer install-detectron2`.
     install_requires=[
         "av>=17.1",

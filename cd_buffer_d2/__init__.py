@@ -6,21 +6,23 @@ docs/architecture.md lists the public API. Everything else may change between re
 from . import openmp, quiet_import  # noqa: F401 - these must come first
 from .config import add_cd_buffer_config, load_config
 from .data import register_datasets
+from .engine import SourceTrainer, TTATrainer
 from .errors import UserError
-from .evaluation.trainer import TTATrainer
+from .learning.api import learn
 from .methods import METHOD_REGISTRY, Method
-from .modeling import MODEL_FAMILIES, CDBufferMeta
+from .modeling import MODEL_FAMILIES, CDBufferMeta, ModuleDetector
 from .modeling.model_config import load_model_config
 from .prediction.predictor import AdaptivePredictor
-from .training.learning.api import learn
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 __all__ = [
     "METHOD_REGISTRY",
     "MODEL_FAMILIES",
     "AdaptivePredictor",
     "CDBufferMeta",
     "Method",
+    "ModuleDetector",
+    "SourceTrainer",
     "TTATrainer",
     "UserError",
     "add_cd_buffer_config",

@@ -1,15 +1,17 @@
-"""Sums over processes. With one process they do nothing.
+"""Where processes meet. With one process these do nothing.
 
-Every process computes the loss of the whole global batch from such sums, and the parameters'
+Every process computes the loss of the whole global batch from sums, and the parameters'
 gradients are then averaged. All processes must therefore make the same calls in the same order.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, TypeVar
 
 import torch
 from detectron2.utils import comm
 from torch import Tensor
+
+T = TypeVar("T")
 
 
 def sum_in_place(*tensors: Tensor) -> None:
@@ -19,8 +21,11 @@ def sum_in_place(*tensors: Tensor) -> None:
 
 
 def total(tensor: Tensor) -> Tensor:
-    """The sum of `tensor` over all processes, with gradient."""
-    return _Total.apply(tensor) if comm.get_world_size() > 1 else tensor
+    """The sum of `tensor` over all processes, for a loss that every process computes alike."""
+    if (processes := comm.get_world_size()) == 1:
+        return tensor
+    sum_in_place(whole := tensor.detach().clone())
+    return whole + processes * (tensor - tensor.detach())  # all have the same gradient, so none need be sent
 
 
 def global_mean(values: Tensor) -> Tensor:
@@ -35,16 +40,23 @@ def average_gradients(gradients: Sequence[Tensor]) -> None:
         torch._foreach_div_(list(gradients), comm.get_world_size())
 
 
-class _Total(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, tensor: Tensor) -> Tensor:
-        tensor = tensor.clone()
-        sum_in_place(tensor)
-        return tensor
+def gathered(own: Iterable[T]) -> list[T]:
+    """The items of all processes, in the order of their ranks."""
+    return [item for share in comm.all_gather(list(own)) for item in share]
 
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        return _Total.forward(ctx, gradient)
+
+def own_place(count: int) -> slice:
+    """Where this process's `count` items lie among the `gathered` ones."""
+    start = sum(gathered([count])[: comm.get_rank()])
+    return slice(start, start + count)
+
+
+def anywhere(flag: object) -> bool:
+    return any(gathered([bool(flag)]))
+
+
+def all_agree(value: Hashable) -> bool:
+    return len(set(gathered([value]))) == 1
 
 
 def one_by_one(work: Callable[[list[Any]], list[Any]], items: list[Any]) -> list[Any]:

@@ -9,9 +9,8 @@ from detectron2.utils import comm
 
 
 @contextmanager
-def deferred_interrupt() -> Iterator[threading.Event]:
+def deferred_interrupt(interrupted: threading.Event) -> Iterator[None]:
     """Inside the block, Ctrl-C, SIGTERM or SIGHUP sets the event. A second Ctrl-C stops at once."""
-    interrupted = threading.Event()
     earlier = {number: signal.getsignal(number) for number in _signals()}
 
     def restore() -> None:
@@ -27,7 +26,7 @@ def deferred_interrupt() -> Iterator[threading.Event]:
     for number in earlier:
         signal.signal(number, note)
     try:
-        yield interrupted
+        yield
     finally:
         restore()
 

@@ -15,7 +15,7 @@ from detectron2.utils import comm
 from tqdm import tqdm
 
 from .errors import UserError
-from .files import write_json, write_text
+from .storage.files import write_json, write_text
 
 _LOGGERS = ("cd_buffer_d2", "detectron2", "fvcore")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h

@@ -51,4 +51,4 @@ class Camera:
 
     def follow(self, rows):
         self.detector.rows = rows
-        return self.predictor._follow([drawn(rows)])[0]
+        return self.predictor.follow([drawn(rows)], None, 0)[0]

@@ -14,7 +14,7 @@ from cd_buffer_cli import main
 from cd_buffer_cli.arguments import build_parser
 from cd_buffer_d2 import config
 from cd_buffer_d2.config import loading
-from cd_buffer_d2.results import read_results
+from cd_buffer_d2.storage.results import read_results
 
 DOCS = tiny.ROOT / "docs"
 PAGES = [tiny.ROOT / "README.md", tiny.ROOT / "datasets/README.md", *sorted(DOCS.glob("*.md"))]
@@ -95,16 +95,15 @@ def test_the_public_api_is_the_documented_list(module):
 
 def test_imports_run_one_way():
     below = [
-        {"errors", "openmp", "quiet_import", "interrupts"},
-        {"files", "distributed"},
-        {"config", "results", "tensor_files", "process"},
+        {"errors", "openmp", "quiet_import", "interrupts", "boxes", "distributed"},
+        {"storage"},
+        {"config", "process", "scene"},
         {"modeling", "data"},
-        {"statistics", "video"},
-        {"methods", "tracking"},
-        {"auto", "learnt"},
-        {"prediction", "evaluation", "reporting"},
-        {"training"},
-        {"benchmark", "timing"},
+        {"statistics", "video", "evaluation", "tracking"},
+        {"methods"},
+        {"pipeline"},
+        {"prediction", "engine", "learning"},
+        {"benchmark"},
     ]
     level = {part: index for index, parts in enumerate(below) for part in parts}
     package = tiny.ROOT / "cd_buffer_d2"

@@ -1,6 +1,9 @@
 """The layout of the tests and of the package."""
 
 import ast
+import re
+import subprocess
+import sys
 from collections import Counter
 
 import pytest
@@ -33,7 +36,22 @@ def test_no_file_imports_a_test_file():
     assert {file: names for file, names in found.items() if names} == {}
 
 
-def test_no_two_public_classes_share_a_name():
+def test_no_two_public_classes_or_aliases_share_a_name():
     trees = (ast.parse(file.read_bytes()) for file in (tiny.ROOT / "cd_buffer_d2").rglob("*.py"))
-    names = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
-    assert [name for name, count in names.items() if count > 1 and not name.startswith("_")] == []
+    nodes = [node for tree in trees for node in tree.body]
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    names.update(getattr(node.targets[0], "id", "") for node in nodes if isinstance(node, ast.Assign))
+    assert [name for name, count in names.items() if count > 1 and re.match("[A-Z][a-z]", name)] == []
+
+
+def test_the_import_registers_everything_and_loads_no_media_library():
+    code = """
+import sys, cd_buffer_d2
+from detectron2.data import DatasetCatalog
+from detectron2.modeling import META_ARCH_REGISTRY
+from PIL import Image
+assert "auto" in cd_buffer_d2.METHOD_REGISTRY and "CDBufferMeta" in META_ARCH_REGISTRY
+assert "kitti_val" in DatasetCatalog
+assert not {"av", "pillow_heif", "onnxruntime", "ultralytics"} & set(sys.modules) and "HEIF" not in Image.OPEN
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -6,8 +6,8 @@ import tiny
 from cd_buffer_cli import main
 from cd_buffer_d2.benchmark.description import read_description
 from cd_buffer_d2.benchmark.plan import plans_of
-from cd_buffer_d2.evaluation.streams import plan_streams
-from cd_buffer_d2.results import read_results
+from cd_buffer_d2.engine.streams import plan_streams
+from cd_buffer_d2.storage.results import read_results
 
 SHARED = tiny.ROOT.parent / "shared"
 

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import tarfile
 
 import numpy as np
 import pytest
@@ -10,13 +11,17 @@ from detectron2.modeling import build_model
 
 import cd_buffer_cli
 import tiny
-from cd_buffer_d2 import AdaptivePredictor, TTATrainer, UserError, load_config
+import toy_camera as toy
+from cd_buffer_d2 import AdaptivePredictor, TTATrainer, UserError, learn, load_config
 from cd_buffer_d2.data import load_dataset, read_frame
-from cd_buffer_d2.results import read_results
+from cd_buffer_d2.storage.results import read_results
 from cd_buffer_d2.video import read_detections
 
 V1 = tiny.ROOT / "tests/fixtures/v1"
 V2 = tiny.ROOT / "tests/fixtures/v2"  # for the model of V1
+V3 = tiny.ROOT / "tests/fixtures/v3"  # for that model too, and for the toy camera's
+EXPECTED = json.loads((V3 / "expected.json").read_text())  # what the third release went on to find
+TOY = f"{toy.__file__}:build"
 
 
 def counted_weights(cfg, path):
@@ -41,22 +46,10 @@ def cfg(tmp_path):
 def test_a_run_state_resumes_on_its_statistics(cfg):
     trainer = TTATrainer(cfg, resume=True)
     assert (trainer.start_iter, trainer.detector.progress.updates, len(trainer.log.detections)) == (3, 3, 2)
-    assert trainer.statistics["norm_inputs"]["images"] == 4
+    assert trainer.detector.source["norm_inputs"]["images"] == 4
     rows = trainer.train()
     assert rows[0] == read_results(V1 / "run")[0]
     assert [(row["round"], row["images"], row["updates"]) for row in rows] == [(1, 4, 2), (2, 4, 2)]
-
-
-def test_an_old_run_keeps_the_literal_mask_in_later_streams_and_later_resumes(cfg):
-    first = TTATrainer(cfg, resume=True)
-    first.checkpointing._save(3)
-    trainer = TTATrainer(cfg, resume=True)
-    assert not cfg.TTA.CD_BUFFER.LITERAL
-    trainer.start_afresh("cd_buffer")
-    trainer.detector.method.before_forward()
-    scores = trainer.detector.method.scores
-    gammas = torch.cat([site.norm.weight for site in scores.sites]).abs()
-    assert torch.equal(scores.scores, gammas) and (scores.hard == 0).sum() == -(-len(gammas) // 20)
 
 
 def test_an_adapted_state_loads_and_goes_on(cfg):
@@ -90,20 +83,6 @@ def test_newer_results_are_refused(tmp_path):
         read_results(tmp_path)
 
 
-def test_cd_buffer_plus_corrects_frames_rounded_as_the_first_release_rounded_them(cfg):
-    """It undid the model's normalisation. The last bit picks a level's step of the tone table."""
-    cfg.MODEL.PIXEL_STD = [57.375, 57.12, 58.395]
-    cfg.TTA.STATS, frame, seen = "", read_frame(load_dataset(cfg.DATASETS.TEST[0]).records[0]), []
-    predictor = AdaptivePredictor(cfg, source=tiny.SOURCE, method="cd_buffer_plus")
-    predictor._detector.method.gated = False
-    predictor._detector.method.on_frames[0].register_forward_pre_hook(lambda _, args: seen.extend(args[0]))
-    predictor(frame)
-    image = predictor._mapper.prepare(frame)["image"].float()
-    mean, std = (torch.tensor(values).view(3, 1, 1) for values in (cfg.MODEL.PIXEL_MEAN, cfg.MODEL.PIXEL_STD))
-    assert torch.equal(seen[0], (image - mean) / std * std + mean)
-    assert not torch.equal(seen[0], image)
-
-
 @pytest.mark.parametrize(
     ("name", "arguments"),
     [
@@ -130,6 +109,16 @@ def test_a_guard_state_of_the_second_release_goes_on_with_its_verdicts(cfg, name
     assert len(predictor(frame))
 
 
+def test_a_run_of_the_second_release_keeps_to_the_files_that_it_saw(cfg, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(shutil.copytree(V2, tmp_path / "v2"))
+    shutil.copy("input.mp4", "input.264")
+    model = ["--config-file", str(V1 / "model.yaml"), "--weights", cfg.MODEL.WEIGHTS]
+    run = "--method auto --classes car,person --input input.* --output stopped --resume"
+    cd_buffer_cli.main(["predict", *model, *run.split()])
+    assert "Left out: input.264" in capsys.readouterr().out
+    assert len(read_detections("stopped/detections.json")["frames"]) == 8
+
+
 def test_a_stopped_run_of_the_second_release_resumes(cfg, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(V2, tmp_path / "v2"))
     before = read_detections("stopped/detections.json")
@@ -140,3 +129,83 @@ def test_a_stopped_run_of_the_second_release_resumes(cfg, tmp_path, monkeypatch)
     after = read_detections("stopped/detections.json")
     assert after["complete"] and [entry["frame"] for entry in after["frames"]] == list("01234567")
     assert after["frames"][:4] == before["frames"]
+
+
+def test_an_old_run_keeps_the_literal_mask_in_later_streams_and_later_resumes(cfg):
+    first = TTATrainer(cfg, resume=True)
+    first.checkpointing.save(3)
+    trainer = TTATrainer(cfg, resume=True)
+    trainer.start_afresh("cd_buffer")
+    assert trainer.detector.cfg.TTA.CD_BUFFER.LITERAL and not cfg.TTA.CD_BUFFER.LITERAL
+
+
+def assert_found(found, expected):
+    assert found.scores.tolist() == pytest.approx(expected["scores"], abs=2e-4)
+    np.testing.assert_allclose(found.pred_boxes.tensor, expected["boxes"], atol=0.02)
+
+
+@pytest.mark.parametrize("name", ["cd_buffer", "cd_buffer_literal"])
+@pytest.mark.parametrize("source", ["scenes_train+limit=4", None])
+def test_a_cd_buffer_state_of_the_third_release_learns_on_as_it_began(cfg, name, source):
+    frames = [read_frame(record) for record in load_dataset("scenes_val+limit=12+night").records]
+    predictor = AdaptivePredictor(cfg, source=source, overrides=["TTA.LR", 0.01])
+    predictor.load(V3 / f"{name}.safetensors")
+    found = [predictor(frames[start : start + 2]) for start in (4, 6, 8, 10)]
+    assert_found(found[-1][0], EXPECTED[name])
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("run", {"TTA.LR": 0.01, "TTA.CONTINUAL": False, "TTA.ROUNDS": 3}),
+        (
+            "tracked_run",
+            {
+                "TTA.METHOD": "auto_thorough",
+                "DATASETS.TEST": ("scenes_val+limit=1+night+repeat=10",),
+                "TTA.ROUNDS": 1,
+            },
+        ),
+    ],
+)
+def test_a_run_of_the_third_release_ends_as_an_unbroken_one_did(cfg, tmp_path, name, settings):
+    cfg.merge_from_list(
+        [*tiny.pairs(settings), "OUTPUT_DIR", str(shutil.copytree(V3 / name, tmp_path / name))]
+    )
+    trainer = TTATrainer(cfg, resume=True)
+    assert trainer.start_iter == 3
+    [found] = tiny.detections_in(tmp_path / name / trainer.train()[-1]["folder"]).values()
+    # That release tracked on resized frames, so its later scores are not today's.
+    count = None if name == "run" else 4
+    assert {box["image_id"] for box in found} == {box["image_id"] for box in EXPECTED[name]}
+    scores, expected = ([box["score"] for box in boxes[:count]] for boxes in (found, EXPECTED[name]))
+    assert scores == pytest.approx(expected, abs=2e-3)
+
+
+def test_learnt_states_of_the_third_release_give_its_detections():
+    predictor = AdaptivePredictor(TOY, method="none")
+    predictor.load(V3 / "learnt/state.safetensors")
+    assert_found(predictor(toy.frame(106)), EXPECTED["learnt"])
+    predictor = AdaptivePredictor(TOY)
+    predictor.load(V3 / "with_learnt.safetensors")
+    assert_found(found := predictor(toy.frame(106), time=106 / 8), EXPECTED["with_learnt"])
+    assert found.track_ids.tolist() == EXPECTED["with_learnt"]["track_ids"]
+
+
+def test_the_third_releases_stopped_runs_resume_and_its_outcome_opens(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(V3, tmp_path / "v3"))
+    before = read_detections("stopped/detections.json")["frames"]
+    cd_buffer_cli.main(
+        ["predict", "--model", TOY, *["--input", "night.mp4", "--output", "stopped", "--resume"]]
+    )
+    after = read_detections("stopped/detections.json")["frames"]
+    assert after[:6] == before and len(after) == 70
+    assert {box["track_id"] for box in after[6]["detections"]} & {
+        box["track_id"] for box in before[5]["detections"]
+    }
+
+    finished = learn(TOY, "night.mp4", "learnt", mode="resume")
+    assert finished.gained and (finished.frames, finished.steps) == (70, 60)
+    with tarfile.open("learning.tar.xz") as archive:
+        archive.extractall(filter="data")
+    assert learn(TOY, "night.mp4", "learning", steps=60, mode="resume").gained

@@ -8,13 +8,14 @@ from detectron2.modeling import build_model
 from torch.utils.hooks import RemovableHandle
 
 from cd_buffer_d2 import METHOD_REGISTRY, load_config
-from cd_buffer_d2.auto import attach_method
 from cd_buffer_d2.config.loading import apply_overrides
 from cd_buffer_d2.data import load_dataset
 from cd_buffer_d2.data.configured import stream_mapper
-from cd_buffer_d2.methods.registry import resolve_method
+from cd_buffer_d2.methods.registry import resolved
 from cd_buffer_d2.methods.source_statistics import measure
 from cd_buffer_d2.modeling.building import build_source_model
+from cd_buffer_d2.modeling.detector import detections_of
+from cd_buffer_d2.pipeline import attach_method
 
 ROOT = Path(__file__).parents[1]
 SOURCE = "scenes_train+limit=8"
@@ -121,10 +122,20 @@ def online(cfg, dtype=torch.float32, source=SOURCE):
             lambda _, __, outputs: [[level.float() for level in levels] for levels in outputs]
         )
         model._first_attached_hook = RemovableHandle.next_id  # so that copies of the model keep that hook
-    method, resolved = resolve_method(cfg)
-    probes = method.probes(resolved, model)
-    statistics = measure(resolved, model, load_dataset(source), probes) if probes and source else {}
+    cfg = resolved(cfg)
+    probes = METHOD_REGISTRY.get(cfg.TTA.METHOD).probes(cfg, model)
+    statistics = measure(cfg, model, load_dataset(source), probes) if probes and source else {}
     return attach_method(cfg, model, statistics)
+
+
+def afresh(detector):
+    detector.detach()
+    return attach_method(detector.cfg, detector.model, detector.source)
+
+
+def from_rows(tables):
+    """Instances for each table of corners, score and class."""
+    return {key: detections_of((0, 0), rows[:, :4], rows[:, 4], rows[:, 5]) for key, rows in tables.items()}
 
 
 def batches(cfg, spec=FOG):

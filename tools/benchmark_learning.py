@@ -22,14 +22,15 @@ from cd_buffer_cli.configuring import config_from
 from cd_buffer_d2.config.limits import MIN_SCORE
 from cd_buffer_d2.config.loading import apply_overrides
 from cd_buffer_d2.data import Dataset, read_frame
-from cd_buffer_d2.files import write_json
-from cd_buffer_d2.learnt import Appearance, LearntState
+from cd_buffer_d2.learning.boxes import boxes_of
+from cd_buffer_d2.learning.job import FRAMES, LearningJob, run_job
+from cd_buffer_d2.learning.sampling import sampled_frames
+from cd_buffer_d2.learning.scoring import ap50_on, labelled_set
+from cd_buffer_d2.learning.teacher import LOWEST_SCORE
+from cd_buffer_d2.methods.learnt import LearntState
 from cd_buffer_d2.process import reuse_freed_memory
-from cd_buffer_d2.training.learning.boxes import boxes_of
-from cd_buffer_d2.training.learning.job import FRAMES, LearningJob, run_job
-from cd_buffer_d2.training.learning.sampling import sampled_frames
-from cd_buffer_d2.training.learning.scoring import ap50_on, labelled_set
-from cd_buffer_d2.training.learning.teacher import LOWEST_SCORE
+from cd_buffer_d2.scene.appearance import Appearance
+from cd_buffer_d2.storage.files import write_json
 from cd_buffer_d2.video.inputs import find_clips
 
 

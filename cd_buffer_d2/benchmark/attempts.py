@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 from filelock import FileLock, Timeout
 
+from ..engine.tta_trainer import TTATrainer
 from ..errors import UserError
-from ..evaluation.trainer import TTATrainer
 from ..process import is_ours, start_logging
 from .cells import Cell
 

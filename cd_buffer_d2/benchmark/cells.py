@@ -7,11 +7,10 @@ from typing import Any
 
 from detectron2.config import CfgNode
 
-from ..files import read_versioned_json, write_json
-from ..reporting.scores import is_target
-from ..results import Row, read_results
+from ..storage.formats import CELL_OUTCOME
+from ..storage.results import Row, read_results
+from .reporting.scores import is_target
 
-VERSION = 1
 _OUTCOME_FILE = "outcome.json"
 
 
@@ -41,8 +40,8 @@ class Cell:
         return fmean(row["AP50"] for row in self.rows() if is_target(row))
 
     def record(self, finished: bool, error: str | None = None) -> None:
-        write_json(self.folder / _OUTCOME_FILE, {"version": VERSION, "finished": finished, "error": error})
+        CELL_OUTCOME.save(self.folder / _OUTCOME_FILE, {"finished": finished, "error": error})
 
     def _outcome(self) -> dict[str, Any]:
         path = self.folder / _OUTCOME_FILE
-        return read_versioned_json(path, VERSION, "Remove it and run again.") if path.exists() else {}
+        return CELL_OUTCOME.load(path, "Remove it and run again.") if path.exists() else {}

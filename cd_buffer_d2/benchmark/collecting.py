@@ -6,12 +6,12 @@ from functools import partial
 from detectron2.config import CfgNode
 
 from ..data import Dataset
-from ..evaluation.streams import plan_streams, stream_order
-from ..methods.registry import resolve_method
+from ..engine.streams import plan_streams, stream_order
+from ..methods.registry import resolved
 from ..methods.source_statistics import load_source
-from ..reporting.report import Column, RateSearch, Report, Run
 from .cells import Cell
 from .plan import Plan
+from .reporting.report import Column, RateSearch, Report, Run
 
 
 def collect_report(plan: Plan) -> Report:
@@ -46,14 +46,12 @@ def _run(cell: Cell) -> Run:
 
 def _rate_search(plan: Plan, method: str) -> RateSearch:
     by_rate = plan.searched[method]
-    cfg = next(iter(by_rate.values()))[0].cfg.clone()
-    cfg.defrost()
-    cfg.TTA.LR = None
+    cfg = next(iter(by_rate.values()))[0].cfg
     return RateSearch(
         method,
         condition=", ".join(cfg.DATASETS.TEST),
         runs={rate: [_run(cell) for cell in cells] for rate, cells in by_rate.items()},
-        default=resolve_method(cfg)[1].TTA.LR,
+        default=resolved(cfg, {"TTA.LR": None}).TTA.LR,
         found=plan.found_rate(method),
     )
 

@@ -15,17 +15,16 @@ from ..config.plugins import import_plugin
 from ..methods.cd_buffer import CDBuffer
 from ..methods.registry import METHOD_REGISTRY
 from ..modeling.model_config import file_digest, model_identity
+from ..storage.upgrades import cell_rule
 
 _MODEL_PATHS = ("MODEL.SPEC", "MODEL.LAZY_CONFIG")  # a model counts by its content, so that it may move
-_LITERAL = "TTA.CD_BUFFER.LITERAL"
 
 
 def folder_name(cfg: CfgNode) -> str:
     """A readable start and a hash. `cfg` has its method's defaults filled in."""
     settings = {key: value for key, value in changed_settings(cfg).items() if key not in _MODEL_PATHS}
     settings |= {"MODEL.WEIGHTS": model_identity(cfg)} | _statistics_identity(cfg) | _code_identity(cfg)
-    settings.pop(_LITERAL, None)
-    settings |= _rule_identity(cfg)
+    settings = cell_rule(settings, issubclass(METHOD_REGISTRY.get(cfg.TTA.METHOD), CDBuffer))
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()
     start = re.sub(r"[^A-Za-z0-9_]+", "-", f"{cfg.TTA.METHOD}-{Path(cfg.DATASETS.TEST[0]).name}")
     return f"{start[:80]}-seed{cfg.SEED}-{digest[:12]}"
@@ -50,12 +49,6 @@ def _statistics_identity(cfg: CfgNode) -> dict[str, str]:
         return {}
     path = Path(cfg.TTA.STATS)
     return {"TTA.STATS": file_digest(path) if path.is_file() else cfg.TTA.STATS}
-
-
-def _rule_identity(cfg: CfgNode) -> dict[str, bool]:
-    """The cells of the first two releases followed the literal rule, before it had a key."""
-    masks = issubclass(METHOD_REGISTRY.get(cfg.TTA.METHOD), CDBuffer)
-    return {_LITERAL: False} if masks and not cfg.TTA.CD_BUFFER.LITERAL else {}
 
 
 def _code_identity(cfg: CfgNode) -> dict[str, list[str]]:

@@ -7,10 +7,10 @@ from typing import Any
 
 from detectron2.config import CfgNode
 
-from ..config.loading import apply_overrides, default_config, listed_plugins, load_config
+from ..config.loading import apply_overrides, changed, default_config, listed_plugins, load_config
 from ..data.configured import registered_classes
 from ..errors import UserError, unknown_name
-from ..methods.registry import resolve_method
+from ..methods.registry import resolved
 from ..modeling.building import check_settings
 from ..modeling.model_config import load_model_config
 from ..process import check_device
@@ -169,12 +169,8 @@ class Plan:
             raise UserError("There is nothing to adapt to. Give the condition a `target`.")
         check_device(cfg)
         check_settings(cfg)
-        _, cfg = resolve_method(cfg)
-        cfg.defrost()
-        cfg.SEED = seed
-        cfg.OUTPUT_DIR = str(self.output / "cells" / folder_name(cfg))
-        cfg.freeze()
-        return Cell(title, cfg)
+        cfg = resolved(cfg, {"SEED": seed})
+        return Cell(title, changed(cfg, {"OUTPUT_DIR": str(self.output / "cells" / folder_name(cfg))}))
 
     @contextmanager
     def _blaming(self, title: str) -> Iterator[None]:

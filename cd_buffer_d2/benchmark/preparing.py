@@ -9,9 +9,9 @@ from pathlib import Path
 from filelock import FileLock
 
 from ..data.dataset import objects_of
+from ..engine.streams import plan_streams
 from ..errors import UserError
-from ..evaluation.streams import plan_streams
-from ..methods.registry import required_probes, resolve_method
+from ..methods.registry import required_probes
 from ..methods.source_statistics import load_source, statistics_for
 from ..modeling.building import build_source_model
 from ..statistics.probes import Probe
@@ -53,7 +53,7 @@ def _measure_statistics(cells: Sequence[Cell]) -> None:
     users: dict[type[Probe], Cell] = {}
     for cell in cells:
         with _blaming(cell):  # a method refuses a model or an option here
-            users |= dict.fromkeys(required_probes(*resolve_method(cell.cfg), model), cell)
+            users |= dict.fromkeys(required_probes(cell.cfg, model), cell)
     if users:
         # One pass serves all. It runs in the name of a method that needs labels, as those may be missing.
         cell = users[max(users, key=lambda probe: probe.needs_labels)]

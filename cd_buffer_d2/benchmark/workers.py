@@ -12,8 +12,8 @@ import torch
 from detectron2.config import CfgNode
 from detectron2.engine import HookBase
 
-from ..evaluation.hooks import ProgressBar
-from ..evaluation.trainer import TTATrainer
+from ..engine.hooks import ProgressBar
+from ..engine.tta_trainer import TTATrainer
 from ..process import reuse_freed_memory
 from .attempts import attempt
 from .cells import Cell
@@ -87,7 +87,7 @@ class _WorkerTrainer(TTATrainer):
     def run_step(self) -> None:
         super().run_step()
         if self.pipe.poll():  # nothing is sent during a cell, so the parent has hung up
-            self.checkpointing.interrupted.set()
+            self.folder.interrupted.set()
 
 
 def _serve(pipe: Connection, threads: int) -> None:

@@ -76,6 +76,8 @@ def _add_run_keys(tta: CN) -> None:
     tta.LR = None
     # Stages to adapt, from 1 (res2) to 4 (res5). Empty: every stage of the backbone.
     tta.STAGES = None
+    # Take each norm of timm's and Transformers' ResNets for a block, as in networks of unknown structure.
+    tta.NORM_BLOCKS = False
     # Images per step, over all processes.
     tta.BATCH_SIZE = 16
     # The source statistics file. Empty: a file in the user's cache folder.

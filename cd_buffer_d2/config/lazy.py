@@ -10,7 +10,7 @@ from detectron2.config import CfgNode, LazyConfig
 from omegaconf import OmegaConf
 
 from ..errors import UserError
-from .limits import LIMIT_KEYS
+from .limits import ALL_LIMIT_KEYS
 
 # Stock keys, and where a lazy config may keep their values.
 _PLACES = {
@@ -25,7 +25,7 @@ ANY_MODELS_KEYS = (
     "MODEL.CLASS_NAMES",
     "MODEL.KEPT_CLASSES",
     "MODEL.ROI_HEADS.NUM_CLASSES",
-    *LIMIT_KEYS,
+    *ALL_LIMIT_KEYS,
 )
 
 

@@ -3,8 +3,10 @@
 import json
 import logging
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from difflib import get_close_matches
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from typing import Any
 
@@ -186,6 +188,16 @@ def apply_overrides(cfg: CfgNode, overrides: Sequence[Any]) -> None:
         except ValueError as error:
             raise wrong_type(key, known[key], value) from error
         note_limit(cfg, key)
+
+
+def changed(cfg: CfgNode, values: Mapping[str, Any]) -> CfgNode:
+    """A copy that can be changed, with these values for these dotted keys."""
+    cfg = cfg.clone()
+    cfg.defrost()
+    for key, value in values.items():
+        *parents, name = key.split(".")
+        reduce(getitem, parents, cfg)[name] = value
+    return cfg
 
 
 def decisive_settings(cfg: CfgNode) -> dict[str, Any]:

@@ -80,11 +80,11 @@ def report_problems(dataset: Dataset) -> None:
         )
 
 
-def stream_mapper(cfg: CfgNode, seed: int = 0) -> StreamMapper:
+def stream_mapper(cfg: CfgNode, seed: int = 0, keep_frame: bool = False) -> StreamMapper:
     shorter, longer = cfg.INPUT.MIN_SIZE_TEST, cfg.INPUT.MAX_SIZE_TEST
     if is_module(cfg):  # either side may be given alone
         shorter, longer = shorter or longer, longer or sys.maxsize
-    return StreamMapper(shorter, longer, cfg.INPUT.FORMAT, seed)
+    return StreamMapper(shorter, longer, cfg.INPUT.FORMAT, seed, keep_frame)
 
 
 def split_into_batches(order: Sequence[int], size: int) -> list[list[int]]:
@@ -97,11 +97,13 @@ def own_share(batch: Sequence[Any]) -> list[Any]:
     return list(batch[comm.get_rank() * size :][:size])
 
 
-def batch_loader(cfg: CfgNode, dataset: Dataset, batches: list[list[int]], seed: int = 0) -> DataLoader:
+def batch_loader(
+    cfg: CfgNode, dataset: Dataset, batches: list[list[int]], mapper: StreamMapper
+) -> DataLoader:
     """Yields this process's share of each batch of record indices, read ahead by workers."""
     on_cpu = cfg.MODEL.DEVICE == "cpu"
     return DataLoader(
-        MapDataset(DatasetFromList(dataset.records, copy=False, serialize=False), stream_mapper(cfg, seed)),
+        MapDataset(DatasetFromList(dataset.records, copy=False, serialize=False), mapper),
         batch_sampler=[own_share(batch) for batch in batches],
         # On the CPU more workers would only take cores from the model.
         num_workers=min(cfg.DATALOADER.NUM_WORKERS, 1) if on_cpu else cfg.DATALOADER.NUM_WORKERS,

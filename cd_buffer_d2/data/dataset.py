@@ -9,7 +9,7 @@ from detectron2.structures import BoxMode
 Record = dict[str, Any]
 Annotation = dict[str, Any]
 Id = int | str
-Size = tuple[int, int]  # width, height
+Extent = tuple[int, int]  # width, height
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import UserError
-from .dataset import Record, Size
+from .dataset import Extent, Record
 from .folders import find_all
 from .geometry import crop_pixels
 from .images import UnreadableImage, read_value_map, size_of, size_text
@@ -25,7 +25,7 @@ _FARTHEST = 1000  # metres, for a disparity of zero
 
 
 @lru_cache(maxsize=4)
-def flat_street(size: Size) -> np.ndarray:
+def flat_street(size: Extent) -> np.ndarray:
     """(H, W) metres, the same street stretched to any image size."""
     columns, rows = (
         (np.arange(count) + 0.5) * full / count - 0.5 for count, full in zip(size, KITTI_CROP, strict=True)
@@ -61,7 +61,7 @@ def attach_maps(records: list[Record], kind: str, folder: Path, among: list[Reco
     return with_maps
 
 
-def read_depth(kind: str, path: str, size: Size) -> np.ndarray:
+def read_depth(kind: str, path: str, size: Extent) -> np.ndarray:
     """(H, W) metres for an image of `size`. The flat street fills what the map leaves unmeasured."""
     stored = read_value_map(path).astype(np.float32)
     if size_of(stored) == KITTI_CROP and size[0] >= KITTI_CROP[0] and size[1] >= KITTI_CROP[1]:

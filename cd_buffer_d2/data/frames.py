@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .dataset import Dataset, Record, Size
+from .dataset import Dataset, Extent, Record
 from .depth import flat_street, read_depth
 from .geometry import RESHAPINGS
 from .images import UnreadableImage, read_image, size_of, size_text
@@ -61,7 +61,7 @@ def add_operation(record: Record, operation: Operation) -> Record:
     return RESHAPINGS[name].record(record, *arguments) if name in RESHAPINGS else record
 
 
-def _stored_size(record: Record) -> Size:
+def _stored_size(record: Record) -> Extent:
     return record.get("stored_size", (record["width"], record["height"]))
 
 

@@ -9,16 +9,13 @@ from typing import BinaryIO
 import cv2
 import numpy as np
 from PIL import Image, UnidentifiedImageError
-from pillow_heif import register_heif_opener
 
 from ..errors import UserError
-from ..files import write_bytes
-from .dataset import Size
+from ..storage.files import write_bytes
+from .dataset import Extent
 from .folders import list_files, walk_files
 from .levels import Levels, is_narrow
 from .orientation import upright, upright_size
-
-register_heif_opener()
 
 # Pillow only recognises these, or has Ghostscript run the file.
 _NOT_DECODED = ("BUFR", "EPS", "GRIB", "HDF5", "IPTC", "MPEG", "WMF")
@@ -29,7 +26,7 @@ _FORMAT_OF = {
 }
 # The formats that have a signature are tried before those that are told by guesswork.
 _FORMATS = tuple(sorted(set(_FORMAT_OF.values()), key=lambda name: (Image.OPEN[name][1] is None, name)))
-IMAGE_SUFFIXES = tuple(sorted({*_FORMAT_OF, ".mpo"}))
+IMAGE_SUFFIXES = tuple(sorted({*_FORMAT_OF, ".mpo", ".heic", ".heics", ".heif", ".heifs", ".hif"}))
 _UNREAD_SUFFIXES = {".avif", ".jxl", ".exr", ".dng", ".cr2", ".nef", ".arw"} - {*_FORMAT_OF}
 WRITTEN_SUFFIXES = (".jpg", ".jpeg", ".png")
 MAX_PIXELS = 80_000_000  # ten 4K frames
@@ -58,7 +55,7 @@ def unread_images(folder: Path) -> list[str]:
 
 def read_image(path: str | Path) -> np.ndarray:
     """(H, W, 3) BGR uint8, turned as its orientation tag says."""
-    return as_bgr(read_pixels(path), Levels())
+    return to_8_bit_bgr(read_pixels(path), Levels())
 
 
 def read_pixels(path: str | Path) -> np.ndarray:
@@ -79,7 +76,7 @@ def read_pixels(path: str | Path) -> np.ndarray:
         return cv2.cvtColor(np.asarray(image.convert("RGBA")), cv2.COLOR_RGBA2BGR)
 
 
-def as_bgr(pixels: np.ndarray, levels: Levels) -> np.ndarray:
+def to_8_bit_bgr(pixels: np.ndarray, levels: Levels) -> np.ndarray:
     """(H, W, 3) uint8, from what `read_pixels` gives."""
     image = pixels if pixels.dtype == np.uint8 else levels.to_8_bits(pixels)
     return cv2.cvtColor(image, cv2.COLOR_GRAY2BGR) if image.ndim == 2 else image
@@ -104,7 +101,7 @@ def read_value_map(path: str | Path) -> np.ndarray:
         return np.asarray(image)
 
 
-def image_size(path: str | Path) -> Size:
+def image_size(path: str | Path) -> Extent:
     """The size that `read_image` gives, as a rule from the header alone."""
     with _open(path) as image:
         return upright_size(image, Path(path))
@@ -118,11 +115,11 @@ def write_image(path: str | Path, image: np.ndarray) -> None:
     write_bytes(path, cv2.imencode(suffix, image)[1].tobytes())
 
 
-def size_of(pixels: np.ndarray) -> Size:
+def size_of(pixels: np.ndarray) -> Extent:
     return pixels.shape[1], pixels.shape[0]
 
 
-def size_text(size: Size) -> str:
+def size_text(size: Extent) -> str:
     return f"{size[0]}x{size[1]}"
 
 
@@ -151,4 +148,10 @@ def _identify(file: BinaryIO) -> Image.Image:
             if verdict and not isinstance(verdict, str):  # a string says which codec is lacking
                 file.seek(0)
                 return opener(file, "")
+    if start[4:8] == b"ftyp":
+        from pillow_heif import HeifImageFile, is_supported
+
+        if is_supported(start):
+            file.seek(0)
+            return HeifImageFile(file)
     raise UnidentifiedImageError

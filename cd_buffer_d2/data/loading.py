@@ -22,7 +22,7 @@ from .formats.detect import reader_for
 from .frames import with_operations
 from .spec import parse_spec
 
-Reader = Callable[..., Dataset]  # its keyword-only parameters are the options that it takes
+DatasetReader = Callable[..., Dataset]  # its keyword-only parameters are the options that it takes
 
 
 def load_dataset(spec: str | Path) -> Dataset:
@@ -65,7 +65,7 @@ def register_datasets() -> None:
             MetadataCatalog.get(name).set(thing_classes=list(builtin.class_names), evaluator_type="coco")
 
 
-def _read(source: str, reader: Reader, settings: dict[str, Any]) -> Dataset:
+def _read(source: str, reader: DatasetReader, settings: dict[str, Any]) -> Dataset:
     with suppress(MemoryError):  # leaving the handler frees what was read, and so makes room for the message
         return reader(**settings)
     raise UserError(
@@ -95,9 +95,14 @@ def _builtin_records(name: str) -> list[Record]:
     return BUILTINS[name].read().records
 
 
-def _named_reader(name: str) -> Reader | None:
+def is_users(name: str) -> bool:
+    """Whether somebody else has registered it in Detectron2's catalog."""
+    return name in DatasetCatalog and getattr(DatasetCatalog[name], "func", None) is not _builtin_records
+
+
+def _named_reader(name: str) -> DatasetReader | None:
     """A user's own registration wins over a built-in dataset of the same name."""
-    if name in DatasetCatalog and getattr(DatasetCatalog[name], "func", None) is not _builtin_records:
+    if is_users(name):
         return partial(read_registered, name)
     builtin = find_builtin(name)
     return builtin.read if builtin else None
@@ -113,7 +118,7 @@ def _existing_path(source: str) -> Path:
     raise UserError(f"{unknown} Give a registered name, or the path of a label file or folder.")
 
 
-def _check_options(source: str, reader: Reader, settings: dict[str, Any]) -> None:
+def _check_options(source: str, reader: DatasetReader, settings: dict[str, Any]) -> None:
     accepted = inspect.signature(reader).parameters
     for key in settings:
         if key not in accepted:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from PIL import ExifTags, Image
 
-from .dataset import Size
+from .dataset import Extent
 
 _TURNS = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
@@ -28,7 +28,7 @@ def upright(image: Image.Image) -> Image.Image:
     return image if turn is None else image.transpose(turn)
 
 
-def upright_size(image: Image.Image, path: Path) -> Size:
+def upright_size(image: Image.Image, path: Path) -> Extent:
     """The size that `upright` gives, if possible without decoding."""
     if image.format == "PNG" and _has_metadata_after_pixels(path):
         image.load()

@@ -15,7 +15,7 @@ from xml.etree import ElementTree
 import yaml
 
 from ..errors import UserError
-from .dataset import Id, Size
+from .dataset import Extent, Id
 
 MAX_JSON_BYTES = 4 * 2**30  # one file holds a whole dataset
 MAX_TEXT_BYTES = 64 * 2**20  # lists of names, or the labels of one image
@@ -125,7 +125,7 @@ def number(value: Any, what: str, where: str) -> float:
     return result
 
 
-def stated_size(width: Any, height: Any, where: str) -> Size | None:
+def stated_size(width: Any, height: Any, where: str) -> Extent | None:
     """The image size that labels state, or None where an exporter left it out or wrote zeros."""
     size = int(number(width or 0, "the width", where)), int(number(height or 0, "the height", where))
     return size if min(size) > 0 else None

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..errors import UserError, unknown_name
-from .dataset import Annotation, Dataset, Id, Size, annotation, ignore_region
+from .dataset import Annotation, Dataset, Extent, Id, annotation, ignore_region
 from .images import MAX_PIXELS, UnreadableImage, image_size, size_text
 
 _TOLERATED_OVERHANG = 2  # pixels: formats disagree by one on where an image ends
@@ -25,7 +25,7 @@ class Sample(NamedTuple):
     image: Path
     image_id: Id
     labels: list[Label]
-    size: Size | None = None  # as the labels state it; else it is read from the image's header
+    size: Extent | None = None  # as the labels state it; else it is read from the image's header
 
 
 def class_key(name: str) -> str:
@@ -82,9 +82,9 @@ def assemble(
     return Dataset(source.stem, records, class_names, tuple(categories), labelled, tuple(problems))
 
 
-def _sizes(samples: Sequence[Sample], problems: list[str]) -> list[Size]:
+def _sizes(samples: Sequence[Sample], problems: list[str]) -> list[Extent]:
     """An unreadable image is given the commonest size, so that it keeps its place and its labels."""
-    sizes: list[Size | None] = []
+    sizes: list[Extent | None] = []
     for sample in samples:
         try:
             sizes.append(sample.size or image_size(sample.image))
@@ -98,7 +98,7 @@ def _sizes(samples: Sequence[Sample], problems: list[str]) -> list[Size]:
     return [size or commonest for size in sizes]
 
 
-def _is_usable(box: Sequence[float], size: Size, where: str, problems: list[str]) -> bool:
+def _is_usable(box: Sequence[float], size: Extent, where: str, problems: list[str]) -> bool:
     left, top, right, bottom = box
     if right < left or bottom < top:
         raise UserError(

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import UserError, unknown_name
-from .dataset import Size
+from .dataset import Extent
 from .depth import MAP_KINDS
 from .frames import Operation
 from .geometry import RESHAPINGS
@@ -98,7 +98,7 @@ def _amount(key: str, text: str, amount: Amount) -> float:
     return value
 
 
-def _size(key: str, text: str) -> Size:
+def _size(key: str, text: str) -> Extent:
     match = re.fullmatch(r"([0-9]{1,9})[xX]([0-9]{1,9})", text)
     if not match or not 0 < int(match[1]) * int(match[2]) <= MAX_PIXELS:
         raise UserError(

@@ -39,10 +39,13 @@ def is_informative(frame: np.ndarray) -> bool:
 
 
 class StreamMapper:
-    def __init__(self, min_size: int, max_size: int, input_format: str, seed: int = 0) -> None:
+    def __init__(
+        self, min_size: int, max_size: int, input_format: str, seed: int = 0, keep_frame: bool = False
+    ) -> None:
+        """With `keep_frame`, an input also has its raw "frame"."""
         self.resize = T.ResizeShortestEdge([min_size, min_size], max_size)
         self.input_format = input_format
-        self.seed = seed
+        self.seed, self.keep_frame = seed, keep_frame
 
     def __call__(self, record: dict[str, Any]) -> dict[str, Any]:
         """The model's input, or a dict with the key "error" if the image cannot be read."""
@@ -65,4 +68,4 @@ class StreamMapper:
             "height": frame.shape[0],
             "width": frame.shape[1],
             "informative": is_informative(frame),
-        }
+        } | ({"frame": frame} if self.keep_frame else {})

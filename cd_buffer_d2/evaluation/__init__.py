@@ -1,1 +1,1 @@
-"""Runs a method over labelled streams and scores it."""
+"""Detections and labels in, scores out."""

@@ -1,7 +1,6 @@
 """COCO scoring against ground truth that is written afresh every time."""
 
 import contextlib
-import copy
 import io
 import logging
 import math
@@ -10,12 +9,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from detectron2.data import MetadataCatalog
 from detectron2.evaluation import COCOEvaluator
-from pycocotools.cocoeval import COCOeval
 
 from ..data import Dataset, coco_ground_truth
-from ..files import write_bytes, write_json
+from ..storage.files import write_bytes, write_json
+from .matches import match
 
 logger = logging.getLogger("detectron2.evaluation")
 
@@ -67,19 +67,7 @@ class FreshCOCOEvaluator(COCOEvaluator):
             for prediction in self._predictions
             for box in prediction["instances"]
         ]
-        if not boxes:
-            return [0.0] * len(image_groups)
-        with contextlib.redirect_stdout(io.StringIO()):
-            truth = copy.deepcopy(self._coco_api)
-            scorer = COCOeval(truth, truth.loadRes(boxes), "bbox")
-            return [_ap50(scorer, group) for group in image_groups]
-
-
-def _ap50(scorer: COCOeval, image_ids: Sequence[Any]) -> float | None:
-    settings = scorer.params
-    settings.imgIds = list(image_ids)
-    settings.iouThrs, settings.areaRng, settings.maxDets = settings.iouThrs[:1], settings.areaRng[:1], [100]
-    scorer.evaluate()
-    scorer.accumulate()
-    precision = scorer.eval["precision"]
-    return float(100 * precision[precision > -1].mean()) if (precision > -1).any() else None
+        images = [image["id"] for image in self._coco_api.dataset["images"]]
+        weights = np.array([np.isin(images, group) for group in image_groups])
+        scores = match(self._coco_api.dataset, boxes).ap50(weights).tolist()
+        return [None if math.isnan(score) else score for score in scores]

@@ -1,24 +1,22 @@
 """What a stream has produced so far, and its scoring."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 import torch
-from detectron2.structures import Boxes, Instances
+from detectron2.structures import Instances
 from torch import Tensor
 
 from ..data import Dataset
+from ..modeling.detector import detections_of
 from .coco import FreshCOCOEvaluator
-
-# By record index: (K, 6) rows of x1, y1, x2, y2, score and class.
-Detections = dict[int, Tensor]
 
 
 @dataclass
 class StreamLog:
-    detections: Detections = field(default_factory=dict)
+    detections: dict[int, Instances] = field(default_factory=dict)  # by record index, on the CPU
     seconds: float = 0.0
     updates: int = 0
     skipped: int = 0
@@ -31,38 +29,31 @@ class StreamLog:
         return {item.name: getattr(self, item.name) for item in fields(self) if item.name != "detections"}
 
     def packed_detections(self) -> dict[str, Tensor]:
-        counts = [[index, len(rows)] for index, rows in self.detections.items()]
-        return {
-            "counts": torch.tensor(counts, dtype=torch.long).view(-1, 2),
-            "rows": torch.cat([torch.empty(0, 6), *self.detections.values()]),
-        }
+        """Rows of x1, y1, x2, y2, score and class, and how many each record has."""
+        found = self.detections
+        counts = torch.tensor([[index, len(each)] for index, each in found.items()], dtype=torch.long)
+        rows = [torch.column_stack([x.pred_boxes.tensor, x.scores, x.pred_classes]) for x in found.values()]
+        return {"counts": counts.view(-1, 2), "rows": torch.cat([torch.empty(0, 6), *rows])}
 
     @classmethod
-    def restored(cls, packed: dict[str, Tensor], summary: dict[str, Any]) -> "StreamLog":
-        indices, counts = packed["counts"].T.tolist()
-        rows = packed["rows"].clone().split(counts) if counts else ()
-        return cls(dict(zip(indices, rows, strict=True)), **summary)
+    def restored(cls, packed: dict[str, Tensor], summary: dict[str, Any], dataset: Dataset) -> "StreamLog":
+        log, (indices, counts) = cls(**summary), packed["counts"].T.tolist()
+        for index, rows in zip(indices, packed["rows"].clone().split(counts) if counts else (), strict=True):
+            size = dataset.records[index]["height"], dataset.records[index]["width"]
+            log.detections[index] = detections_of(size, rows[:, :4], rows[:, 4], rows[:, 5])
+        return log
 
 
-def to_rows(found: Instances) -> Tensor:
-    columns = [found.pred_boxes.tensor, found.scores[:, None], found.pred_classes[:, None]]
-    return torch.cat(columns, dim=1).float().cpu()
-
-
-def from_rows(rows: Tensor, size: tuple[int, int]) -> Instances:
-    return Instances(size, pred_boxes=Boxes(rows[:, :4]), scores=rows[:, 4], pred_classes=rows[:, 5].long())
-
-
-def evaluator_of(dataset: Dataset, detections: Detections, folder: Path | None) -> FreshCOCOEvaluator:
+def evaluator_of(
+    dataset: Dataset, detections: Mapping[int, Instances], folder: Path | None
+) -> FreshCOCOEvaluator:
     """An evaluator that has processed these detections."""
     evaluator = FreshCOCOEvaluator(dataset, folder)
-    for index, rows in sorted(detections.items()):
-        record = dataset.records[index]
-        found = from_rows(rows, (record["height"], record["width"]))
-        evaluator.process([record], [{"instances": found}])
+    for index in sorted(detections):
+        evaluator.process([dataset.records[index]], [{"instances": detections[index]}])
     return evaluator
 
 
-def image_ids(dataset: Dataset, indices: Sequence[int], detections: Detections) -> list[Any]:
+def image_ids(dataset: Dataset, indices: Sequence[int], detections: Mapping[int, Instances]) -> list[Any]:
     """The ids of those records that could be read. The others are not scored."""
     return [dataset.records[index]["image_id"] for index in indices if index in detections]

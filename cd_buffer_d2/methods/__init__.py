@@ -1,7 +1,7 @@
 """Adaptation methods, one to a file. Importing one registers it."""
 
-from . import baselines, cd_buffer, none, plus
+from . import auto, baselines, cd_buffer, none, plus
 from .base import Method
 from .registry import METHOD_REGISTRY
 
-__all__ = ["METHOD_REGISTRY", "Method", "baselines", "cd_buffer", "none", "plus"]
+__all__ = ["METHOD_REGISTRY", "Method", "auto", "baselines", "cd_buffer", "none", "plus"]

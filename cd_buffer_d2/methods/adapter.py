@@ -1,9 +1,8 @@
-"""What the trainer and the predictor ask of the step, of the guard and of auto alike."""
+"""What the pipeline asks of the step, of the guard and of auto alike."""
 
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import torch
 from detectron2.config import CfgNode
 from detectron2.structures import Instances
 from torch import Tensor
@@ -36,9 +35,6 @@ class Adapter(Protocol):
     @property
     def progress(self) -> Progress: ...
 
-    @property
-    def optimizer(self) -> torch.optim.Optimizer | None: ...
-
     def step(self, inputs: Inputs) -> list[Instances]:
         """Detect objects in this process's share of a batch, and adapt to the batch."""
 
@@ -48,8 +44,8 @@ class Adapter(Protocol):
     def set_min_score(self, value: float) -> None:
         """From now on, return the detections down to this score."""
 
-    def reset(self) -> None:
-        """Return exactly to the start."""
+    def source_model(self) -> Detector:
+        """An independent copy of the model as it was found."""
 
     def detach(self) -> None:
         """Leave the model as it was found."""

@@ -1,6 +1,6 @@
 """What a method supplies to the one adaptation step."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
 import torch
@@ -11,6 +11,7 @@ from torch.utils.hooks import RemovableHandle
 from ..config.loading import seed_of
 from ..modeling import Detector, ForwardPass, ImageSizes, Layout
 from ..statistics.probes import Probe, SourceStatistics
+from .adapter import Adapter
 from .needs import Need
 
 
@@ -34,6 +35,9 @@ class Method(nn.Module):
     # Whether it also works with no source set, in which case `source` is empty.
     source_optional: ClassVar[bool] = False
 
+    # What runs it, from the config, the model and the statistics. None: the one step.
+    adapter: ClassVar[Callable[..., Adapter] | None] = None
+
     model: Detector
 
     def __init__(self, cfg: CfgNode, model: Detector, source: SourceStatistics) -> None:
@@ -51,7 +55,7 @@ class Method(nn.Module):
 
     @property
     def layout(self) -> Layout:
-        return self.model.layout
+        return (self.cfg.TTA.NORM_BLOCKS and self.model.layout.by_norm) or self.model.layout
 
     def generator(self) -> torch.Generator:
         """Random numbers seeded by the step, so that a resumed run and every process draw the same."""

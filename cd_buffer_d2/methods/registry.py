@@ -1,11 +1,12 @@
 """Finds a method by its name, and fills in its defaults."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from detectron2.config import CfgNode
 from detectron2.utils.registry import Registry
 
-from ..config.loading import OPTIONS_PREFIX, apply_overrides, config_items
+from ..config.loading import OPTIONS_PREFIX, apply_overrides, changed, config_items
 from ..config.plugins import import_plugin
 from ..errors import UserError, unknown_name
 from ..modeling import Detector
@@ -31,13 +32,12 @@ class MethodRegistry(Registry):
 METHOD_REGISTRY = MethodRegistry("TTA_METHOD")
 
 
-def resolve_method(cfg: CfgNode) -> tuple[type[Method], CfgNode]:
-    """The class that TTA.METHOD names, and a frozen copy of the config with its defaults filled in."""
+def resolved(cfg: CfgNode, settings: Mapping[str, Any] | None = None) -> CfgNode:
+    """A frozen copy with these settings, and with its method's defaults. Each run starts by making one."""
     for plugin in cfg.TTA.PLUGINS:
         import_plugin(plugin)
+    cfg = changed(cfg, settings or {})
     method = METHOD_REGISTRY.get(cfg.TTA.METHOD or "cd_buffer")
-    cfg = cfg.clone()
-    cfg.defrost()
     defaults = {"METHOD": method.name, **Method.defaults, **method.defaults}
     _fill_options(cfg, defaults.pop("OPTIONS", {}))
     for key, value in defaults.items():
@@ -49,11 +49,12 @@ def resolve_method(cfg: CfgNode) -> tuple[type[Method], CfgNode]:
         if cfg.TTA[key] is None:
             cfg.TTA[key] = value
     cfg.freeze()
-    return method, cfg
+    return cfg
 
 
-def required_probes(method: type[Method], cfg: CfgNode, model: Detector) -> list[type[Probe]]:
-    """What a resolved method measures on the source set. If it cannot apply, this names those that can."""
+def required_probes(cfg: CfgNode, model: Detector) -> list[type[Probe]]:
+    """What the method measures on the source set. If it cannot apply, this names those that can."""
+    method = METHOD_REGISTRY.get(cfg.TTA.METHOD)
     if reason := _obstacle(method, model):
         able = sorted(name for name, other in METHOD_REGISTRY if not _obstacle(other, model))
         raise UserError(f"{method.name} {reason}. Set TTA.METHOD to one of: {', '.join(able)}.")

@@ -1,11 +1,8 @@
 """Source statistics: measured on demand, cached in one file, and checked against the model."""
 
 import dataclasses
-import hashlib
-import json
 import logging
 import shlex
-import zlib
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
@@ -21,19 +18,22 @@ from tqdm import tqdm
 
 from ..config.model import is_module
 from ..data import Dataset, load_dataset, match_classes
-from ..data.configured import batch_loader, class_names, own_share, split_into_batches
+from ..data.configured import batch_loader, class_names, own_share, split_into_batches, stream_mapper
 from ..data.dataset import objects_of
+from ..data.identity import described, json_digest
+from ..distributed import all_agree
 from ..errors import UserError
-from ..files import cache_folder
 from ..modeling import Detector
-from ..modeling.building import differing_keys, fingerprint
+from ..modeling.building import fingerprint
 from ..statistics.probes import Probe, SourceStatistics
-from ..tensor_files import TensorFormat, prefixed, under
-from .registry import required_probes, resolve_method
+from ..storage.files import cache_folder
+from ..storage.formats import STATISTICS
+from ..storage.run_folder import differing_keys
+from ..storage.tensor_files import prefixed, under
+from .registry import METHOD_REGISTRY, required_probes
 
 logger = logging.getLogger(__name__)
 
-STATISTICS = TensorFormat("source statistics", version=1)
 # Probes hold every layer's input, so large images are measured a few at a time.
 _PIXELS_PER_PASS = 2_000_000
 _USUAL_PIXELS = 1_000_000  # of an image whose size the config leaves to the model
@@ -67,8 +67,8 @@ def statistics_for(
     also: Sequence[type[Probe]] = (),
 ) -> SourceStatistics:
     """What TTA.METHOD needs, and `also`. Whatever the file lacks is measured on `source` and added."""
-    method, cfg = resolve_method(cfg)
-    probes = list(dict.fromkeys([*required_probes(method, cfg, model), *also]))
+    method = METHOD_REGISTRY.get(cfg.TTA.METHOD)
+    probes = list(dict.fromkeys([*required_probes(cfg, model), *also]))
     if not probes or (source is None and not cfg.TTA.STATS and method.source_optional):
         return {}
     if source is None and not cfg.TTA.STATS:
@@ -76,7 +76,7 @@ def statistics_for(
 
     header: dict[str, Any] = {
         "fingerprint": fingerprint(cfg, model),
-        "source": _describe(source),
+        "source": described(source) if source else {},
         "probes": {},
     }
     path = Path(cfg.TTA.STATS or _cache_path(header))
@@ -94,7 +94,7 @@ def statistics_for(
         if probe.name not in header["probes"] or (labels and header["probes"][probe.name] != labels)
     ]
     # This also keeps the file from being replaced while another process is still opening it.
-    if len(set(comm.all_gather(len(missing)))) > 1:
+    if not all_agree(len(missing)):
         raise UserError(f"Not every machine sees {path}. Name a file on a shared disk in TTA.STATS.")
     if missing:
         if source is None:
@@ -119,10 +119,12 @@ def measure(
     fitting = _PIXELS_PER_PASS // (cfg.INPUT.MIN_SIZE_TEST * cfg.INPUT.MAX_SIZE_TEST or _USUAL_PIXELS)
     batch_size = min(cfg.TTA.BATCH_SIZE, max(fitting, 1) * comm.get_world_size())
     batches = split_into_batches(range(len(source.records)), batch_size if model.takes_batches else 1)
-    loader = tqdm(batch_loader(cfg, source, batches), "source statistics", disable=not comm.is_main_process())
+    loader = batch_loader(cfg, source, batches, stream_mapper(cfg))
     measured = 0
     try:
-        for batch, inputs in zip(batches, loader, strict=True):
+        for batch, inputs in zip(
+            tqdm(batches, "source statistics", disable=not comm.is_main_process()), loader, strict=True
+        ):
             usable = [pair for pair in zip(own_share(batch), inputs, strict=True) if _is_usable(pair[1])]
             inputs = [entry for _, entry in usable]
             sizes = model.sizes_of(inputs)
@@ -198,33 +200,12 @@ def _labels(record: dict[str, Any], entry: dict[str, Any]) -> Instances:
     return Instances((height, width), gt_boxes=boxes, gt_classes=classes)
 
 
-def _describe(source: Dataset | None) -> dict[str, Any]:
-    """Identifies the images by name, content and pixel operations, so that the folder may move."""
-    if source is None:
-        return {}
-    files = [Path(record["file_name"]) for record in source.records]
-    images = [
-        (file.name, file.is_file() and _sample_of(file), record.get("operations"))
-        for file, record in zip(files, source.records, strict=True)
-    ]
-    return {"name": source.name, "images": len(images), "digest": _digest(images)}
-
-
-def _sample_of(file: Path) -> tuple[int, int]:
-    """The size, and a checksum of the middle: reading whole datasets would take minutes."""
-    size = file.stat().st_size
-    with file.open("rb") as content:
-        content.seek(size // 2)
-        return size, zlib.crc32(content.read(4096))
-
-
 def _labels_digest(source: Dataset) -> str:
-    return _digest([record["annotations"] for record in source.records])
-
-
-def _digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()
+    return json_digest([record["annotations"] for record in source.records])
 
 
 def _cache_path(header: dict[str, Any]) -> Path:
-    return cache_folder() / f"{_digest([header['fingerprint'], header['source']['digest']])[:24]}.safetensors"
+    return (
+        cache_folder()
+        / f"{json_digest([header['fingerprint'], header['source']['digest']])[:24]}.safetensors"
+    )

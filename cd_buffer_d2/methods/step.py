@@ -14,12 +14,11 @@ from ..config.loading import seed_of
 from ..distributed import average_gradients, one_by_one, total
 from ..modeling import Detector, ImageSizes, Inputs
 from ..modeling.precision import precision_of
-from ..modeling.selection import limits_of, min_score, set_min_score
 from ..statistics.probes import SourceStatistics
-from ..tensor_files import prefixed, under
-from . import Method
+from ..storage.tensor_files import prefixed, under
 from .adapter import Progress
-from .registry import resolve_method
+from .base import Method
+from .registry import METHOD_REGISTRY
 from .status import Status
 
 
@@ -35,22 +34,18 @@ class OnlineDetector:
         source_weights: dict[str, Tensor] | None = None,
     ) -> None:
         """`method` stands in for TTA.METHOD. `source_weights` saves a copy, and must never change."""
-        named, self.cfg = resolve_method(cfg)
-        self._method_class = method or named
-        self.model, self.source = model, source
+        self._method_class = method or METHOD_REGISTRY.get(cfg.TTA.METHOD)
+        self.cfg, self.model, self.source = cfg, model, source
         self.precision = precision_of(cfg)
         self._source_weights = source_weights or {
             name: value.clone() for name, value in model.stored_tensors().items()
         }
         self._attach()
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "OnlineDetector":
-        """Hooks belong to one model, so the copy attaches a method of its own and takes over the state."""
-        with torch.inference_mode(False):
-            model = copy.deepcopy(self.model, memo)
-            model.requires_grad_(False).restore_tensors(self._source_weights)
-            twin = OnlineDetector(self.cfg, model, self.source, self._method_class)
-            twin.load_state(*self.state())
+    def source_model(self) -> Detector:
+        twin = copy.deepcopy(self.model).requires_grad_(False)
+        twin.restore_tensors(self._source_weights)
+        twin.set_min_score(twin.cut)
         return twin
 
     @property
@@ -59,12 +54,8 @@ class OnlineDetector:
             return Status(corrections, "unguarded")
         return Status((), "no method" if self.method.name == "none" else "no bad weather seen")
 
-    def reset(self) -> None:
-        self.detach()
-        self._attach()
-
     def detach(self) -> None:
-        self.set_min_score(min_score(self.model))
+        self.set_min_score(self.model.cut)
         self.method.detach()
         del self.method, self.optimizer, self._trained
         self.model.restore_tensors(self._source_weights)
@@ -77,8 +68,7 @@ class OnlineDetector:
         return self._frozen(inputs) if self.model.takes_batches else one_by_one(self._frozen, inputs)
 
     def set_min_score(self, value: float) -> None:
-        if value != (limits_of(self.model).min_score or 0.0):
-            set_min_score(self.model, value)
+        self.model.set_min_score(value)
 
     def state(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         tensors = prefixed("method", self.method.state_dict()) | prefixed("model", self._trained_in_model())
@@ -111,7 +101,7 @@ class OnlineDetector:
 
     def _step(self, inputs: Inputs) -> list[Instances]:
         self.metrics: dict[str, float] = {}
-        usable = [entry for entry in inputs if is_informative(entry)]
+        usable = [entry for entry in inputs if is_usable(entry)]
         sizes = self.model.sizes_of(usable)
         found: list[Instances] = []
         if not sizes.count:
@@ -126,7 +116,7 @@ class OnlineDetector:
         return self._with_the_unusable(inputs, found)
 
     def _frozen(self, inputs: Inputs) -> list[Instances]:
-        usable = [entry for entry in inputs if is_informative(entry)]
+        usable = [entry for entry in inputs if is_usable(entry)]
         return self._with_the_unusable(inputs, self._predict(usable, self.model.sizes_of(usable)))
 
     def _attach(self) -> None:
@@ -166,9 +156,9 @@ class OnlineDetector:
 
     def _with_the_unusable(self, inputs: Inputs, found: list[Instances]) -> list[Instances]:
         """Blank and tiny frames get a pass of their own, so that they enter no statistic of the others."""
-        rest = [entry for entry in inputs if not is_informative(entry)]
+        rest = [entry for entry in inputs if not is_usable(entry)]
         answers = {True: iter(found), False: iter(self._predict(rest, self.model.sizes_of(rest)))}
-        return [next(answers[is_informative(entry)]) for entry in inputs]
+        return [next(answers[is_usable(entry)]) for entry in inputs]
 
     def _adapt(self, inputs: Inputs, sizes: ImageSizes) -> list[Instances]:
         method = self.method
@@ -231,7 +221,7 @@ class OnlineDetector:
         progress.last_level = level
 
 
-def is_informative(entry: dict[str, Any]) -> bool:
+def is_usable(entry: dict[str, Any]) -> bool:
     return entry.get("informative", True)
 
 

@@ -2,10 +2,9 @@
 
 from .backbones import build_cd_buffer_backbone, build_swin_fpn_backbone
 from .detector import Detector, ForwardPass, Inputs
-from .families import MODEL_FAMILIES
+from .families import MODEL_FAMILIES, CDBufferMeta, ModuleDetector
 from .image_sizes import ImageSizes
 from .layout import BlockSite, Layout, NormSite
-from .meta_arch import CDBufferMeta
 
 __all__ = [
     "MODEL_FAMILIES",
@@ -16,6 +15,7 @@ __all__ = [
     "ImageSizes",
     "Inputs",
     "Layout",
+    "ModuleDetector",
     "NormSite",
     "build_cd_buffer_backbone",
     "build_swin_fpn_backbone",

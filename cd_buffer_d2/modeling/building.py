@@ -1,6 +1,8 @@
 """Builds the model and its online detector from a config, refusing what cannot work before any work."""
 
 import json
+import logging
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,17 +13,19 @@ from detectron2.modeling import GeneralizedRCNN, build_model
 from torch import nn
 
 from ..config.lazy import lazy_model
-from ..config.loading import check_choice, check_range, implied_plugins, seed_of
-from ..config.model import RANDOM_WEIGHTS, class_count, is_module
+from ..config.limits import given_limit
+from ..config.loading import changed, check_choice, check_range, implied_plugins, seed_of
+from ..config.model import RANDOM_WEIGHTS, class_count, class_indices, is_module, known_class_names
 from ..config.plugins import import_plugin
 from ..errors import UserError
-from . import CDBufferMeta, Detector
 from .checkpoints.loading import StrictCheckpointer
-from .families import Detectron2Detector, ModuleDetector
-from .families.runtime_parts import runtime_for
-from .precision import check_precision
-from .selection import select_as_configured
-from .wrapped import WrappedDetector
+from .detector import Detector, is_known
+from .families import CDBufferMeta, Detectron2Detector, ModuleDetector
+from .limits import Limits
+from .precision import check_precision, precision_of
+from .runtime import Runtime, needs_pytorch
+
+logger = logging.getLogger(__name__)
 
 
 def build_detector(cfg: CfgNode) -> Any:
@@ -42,10 +46,8 @@ def build_detector(cfg: CfgNode) -> Any:
 def build_source_model(cfg: CfgNode) -> Detector:
     """The config's model, strictly loaded, frozen and in eval mode."""
     check_settings(cfg)
-    cfg = cfg.clone()
-    cfg.defrost()
     if GeneralizedRCNN.__name__ == cfg.MODEL.META_ARCHITECTURE:
-        cfg.MODEL.META_ARCHITECTURE = CDBufferMeta.__name__
+        cfg = changed(cfg, {"MODEL.META_ARCHITECTURE": CDBufferMeta.__name__})
     with seeded(cfg):
         model = build_detector(cfg)
         if not isinstance(model, Detector):
@@ -56,26 +58,49 @@ def build_source_model(cfg: CfgNode) -> Detector:
 def prepared(cfg: CfgNode, model: Detector) -> Detector:
     weights = cfg.MODEL.WEIGHTS
     if weights != RANDOM_WEIGHTS and (weights or not is_module(cfg)):  # a module brings its own
-        network = model.module if isinstance(model, WrappedDetector) else model
-        if not isinstance(network, nn.Module):
+        if not isinstance(model.network, nn.Module):
             raise UserError("MODEL.WEIGHTS needs a torch.nn.Module to load into. Leave it out.")
-        StrictCheckpointer(network).load_for(cfg, weights)
+        StrictCheckpointer(model.network).load_for(cfg, weights)
     model.expect_classes(class_count(cfg) or len(cfg.MODEL.CLASS_NAMES))
     model.to(cfg.MODEL.DEVICE).eval().requires_grad_(False)
-    select_as_configured(cfg, model)
-    _resize_as_configured(cfg, model)
+    model.select(_given_limits(cfg, model))
+    if side := cfg.INPUT.LONGER_SIDE:
+        model.resize_to(side)
     _ = model.layout  # swaps in the adaptable norms, now that the weights are there
-    model.runtime = runtime_for(cfg, model.eval())
+    model.runtime = _runtime_for(cfg, model.eval())
     return model
 
 
-def _resize_as_configured(cfg: CfgNode, model: Detector) -> None:
-    if not (side := cfg.INPUT.LONGER_SIDE):
-        return
-    check_range("INPUT.LONGER_SIDE", side, 1)
-    if not (isinstance(model, ModuleDetector) and model.resizes):
-        raise UserError("This model leaves sizing to the config. Set INPUT.MAX_SIZE_TEST, not LONGER_SIDE.")
-    model.resize_to(side)
+def _given_limits(cfg: CfgNode, model: Detector) -> Limits:
+    values = []
+    for keys, bounds in zip(model.limit_keys, ((0, 1), (0, 1), (-1, math.inf)), strict=True):
+        if given := given_limit(cfg, keys):
+            check_range(*given, *bounds)
+        values.append(given[1] if given else None)
+    score, overlap, count = values
+    if count == -1:  # Detectron2's way to ask for all
+        count = 2**31 - 1
+    if (asked := Limits(score, overlap, count)) != Limits():
+        model.allow(asked)
+    classes = tuple(class_indices(cfg.MODEL.KEPT_CLASSES, known_class_names(cfg)))
+    for index in classes:
+        check_range("An index in MODEL.KEPT_CLASSES", index, 0, (model.num_classes or math.inf) - 1)
+    return Limits(score, overlap, count, classes or None)
+
+
+def _runtime_for(cfg: CfgNode, model: Detector) -> Runtime | None:
+    parts = model.runtime_parts(fast=cfg.TTA.FAST and cfg.TTA.PRECISION == "float32")
+    runtime = Runtime(parts, known=all(is_known(part.network) for part in parts))
+    wanted = runtime.known and model.runtime_unasked if cfg.TTA.RUNTIME is None else cfg.TTA.RUNTIME
+    hooked = any(needs_pytorch(layer) for part in parts for layer in part.network.modules())
+    used = wanted and model.device.type == "cpu" and parts and not hooked
+    if cfg.TTA.RUNTIME and not used:
+        runtime.graphs.give_up("it takes plain PyTorch modules without hooks, on the CPU")
+    if cfg.TTA.FAST and precision_of(cfg) == torch.float32 and not (used and parts[0].fast):
+        logger.warning(
+            "TTA.FAST changes nothing here: no bfloat16 instructions, and no 8 bits for this model."
+        )
+    return runtime if used else None
 
 
 @contextmanager
@@ -105,6 +130,9 @@ def check_settings(cfg: CfgNode) -> None:
         raise UserError("INPUT.FORMAT is always RGB with --model. Convert the images inside the model.")
     check_choice("TTA.PREDICT", tta.PREDICT, ["before", "after"])
     check_precision(cfg)
+    if not isinstance(tta.RUNTIME, bool | None):
+        raise UserError(f"TTA.RUNTIME must be True, False or None, not {tta.RUNTIME!r}.")
+    check_range("INPUT.LONGER_SIDE", cfg.INPUT.LONGER_SIDE, 0)
     for key in ("BATCH_SIZE", "ROUNDS", "UPDATE_EVERY"):
         check_range(f"TTA.{key}", tta[key], 1)
     for key in ("SOURCE_IMAGES", "CURVE_POINTS", "SAVE_PERIOD", "PAUSE_BATCHES", "PAUSE_TOLERANCE"):
@@ -127,6 +155,14 @@ def fingerprint(cfg: CfgNode, model: Detector) -> dict[str, Any]:
     return json.loads(json.dumps(described))  # as it reads back from a file
 
 
-def differing_keys(saved: dict[str, Any], current: dict[str, Any]) -> str:
-    """The saved settings that have another value now. A key that either side lacks is no difference."""
-    return ", ".join(key for key, value in saved.items() if current.get(key, value) != value)
+@contextmanager
+def seeded_draws(seed: int, device: torch.device) -> Iterator[None]:
+    """Detectron2 samples anchors and proposals with the global generators. The caller's are put back."""
+    seed_device = getattr(getattr(torch, device.type, None), "manual_seed", None)  # as torch.cuda has
+    with torch.random.fork_rng(
+        [device] if seed_device else [], device_type=device.type if seed_device else "cpu"
+    ):
+        torch.default_generator.manual_seed(seed)
+        if seed_device:
+            seed_device(seed)
+        yield

@@ -3,30 +3,39 @@
 import copy
 import hashlib
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
+from detectron2.config import CfgNode
 from detectron2.structures import Boxes, Instances
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
+from ..config.limits import LIMIT_KEYS
 from ..errors import UserError
 from .copying import rebind_functions
 from .image_sizes import ImageSizes
 from .layout import Layout
-from .runtime import Runtime
+from .limits import Limits
+from .runtime import Part, Runtime
 
 # Each has "image" (C, H, W) in 0 to 255, uint8 or float, and may have the frame's own "height" and "width".
 Inputs = list[dict[str, Any]]
 # Takes this process's frames, each (3, H, W), and returns new ones of the same sizes, or None to leave them.
 FrameHook = Callable[[list[Tensor]], list[Tensor] | None]
+# A library's own predictor, which takes an (H, W, 3) BGR uint8 frame.
+StockPredictor = Callable[[np.ndarray], Any]
 
 # BN counts its batches and FrozenBN does not; no output depends on the count.
 COUNTER = "num_batches_tracked"
+SURE = 0.5  # the score from which a label counts as an object. One below it may or may not be one.
+IGNORED = -1.0  # the score of a label whose box is to teach nothing, such as one that a crop cuts off
 _KNOWN_CODE = (
     *("cd_buffer_d2.", "detectron2.", "timm.layers.", "torch.nn.modules.", "ultralytics."),
     *(f"torchvision.{part}" for part in ("ops.", "models.resnet", "models.detection.", "models._utils")),
@@ -49,13 +58,17 @@ class ForwardPass:
 
 
 class Detector(nn.Module):
-    """A family of models supplies `detect`, and `open_layout` if methods can attach inside it."""
+    """Each folder of `families` has a subclass. Nothing above it knows which family a model is of."""
 
     input_format: str  # as INPUT.FORMAT
     num_classes: int  # 0 if unknown
     like: Tensor  # has the model's device and floating-point type, which is float32 at least
     layout: Layout  # opened when it is first read, which must be after the weights are loaded
     runtime: Runtime | None = None  # None keeps every pass in PyTorch
+    runtime_unasked = False  # whether the runtime is used without TTA.RUNTIME
+    resizes = False  # whether it scales its frames itself, which `resize_to` can then change
+    cut = 0.0  # the lowest score that the user wants to see, whatever `set_min_score` has done
+    limit_keys = LIMIT_KEYS  # the config keys of its score cut, its NMS and its count
 
     def __init__(self) -> None:
         super().__init__()
@@ -89,6 +102,60 @@ class Detector(nn.Module):
 
     def keep_to_boxes(self) -> None:
         """Spare the work of masks and keypoints, where the family can."""
+
+    def resize_to(self, side: int) -> None:
+        """Scale frames so that their longer side has this many pixels."""
+        raise UserError("This model leaves sizing to the config. Set INPUT.MAX_SIZE_TEST, not LONGER_SIDE.")
+
+    def own_limits(self) -> Limits:
+        return Limits()
+
+    def allow(self, asked: Limits) -> None:
+        """Make way for the limits that the user has set, or refuse one that cannot take effect."""
+
+    def apply_limits(self) -> None:
+        """Hand `limits` to the parts that select the detections."""
+
+    def runtime_parts(self, fast: bool) -> list[Part]:
+        """What ONNX Runtime can take. With `fast`, a part that keeps its score in 8 bits may use them."""
+        return []
+
+    def training_loss(self, image: Tensor, labels: Instances, classes: Collection[int]) -> Tensor | None:
+        """Of one input (C, H, W), for these classes. None if there is nothing to learn from.
+
+        `labels` have `gt_boxes`, `gt_classes`, and in `gt_scores` the scores that the model should give.
+        """
+        raise NotImplementedError
+
+    def export(self, cfg: CfgNode, folder: Path) -> Path:
+        """Write the model in its family's own format, to be run with none of our code."""
+        raise NotImplementedError
+
+    def stock_predictor(self, cfg: CfgNode) -> StockPredictor | None:
+        """The library's own, if it has one for this config."""
+        return None
+
+    @property
+    def network(self) -> Any:
+        """What a checkpoint's weights belong to."""
+        return self
+
+    @cached_property
+    def limits(self) -> Limits:
+        """Those in force."""
+        return self.own_limits()
+
+    def select(self, asked: Limits) -> None:
+        """Change the user's limits. Dropped classes are out before a box takes its best class, and NMS."""
+        self.limits = asked.over(self.limits)
+        self.cut = self.limits.min_score or 0.0
+        self.apply_limits()
+
+    def set_min_score(self, value: float) -> None:
+        """Return the detections down to this score. A plain module still applies any cut inside it."""
+        if value != (self.limits.min_score or 0.0):
+            self.limits = replace(self.limits, min_score=value)
+            self.apply_limits()
 
     @property
     def device(self) -> torch.device:
@@ -208,6 +275,14 @@ class Detector(nn.Module):
         return twin
 
 
+def plain_weights(network: nn.Module) -> dict[str, Any]:
+    """A state dict on the CPU, with the layers' versions, which loading goes by."""
+    weights = network.state_dict()
+    for name, value in weights.items():
+        weights[name] = value.cpu().contiguous() if isinstance(value, Tensor) else value
+    return weights
+
+
 def is_known(module: nn.Module) -> bool:
     """Whether all of its layers are of libraries whose structure we know."""
     return all(type(layer).__module__.startswith(_KNOWN_CODE) for layer in module.modules())
@@ -215,6 +290,13 @@ def is_known(module: nn.Module) -> bool:
 
 def original_size(entry: dict[str, Any]) -> tuple[int, int]:
     return entry.get("height", entry["image"].shape[1]), entry.get("width", entry["image"].shape[2])
+
+
+def detections_of(size: tuple[int, int], boxes: Any, scores: Any, classes: Any) -> Instances:
+    """From tensors, arrays or lists."""
+    found = Instances(size, pred_boxes=Boxes(torch.as_tensor(boxes)), scores=torch.as_tensor(scores).float())
+    found.pred_classes = torch.as_tensor(classes).long()
+    return found
 
 
 def rescaled(found: Instances, size: tuple[int, int]) -> Instances:

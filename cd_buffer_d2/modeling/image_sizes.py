@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from detectron2.utils import comm
+from ..distributed import gathered
 
 Size = tuple[int, int]  # height, width
 
@@ -24,7 +24,7 @@ class ImageSizes:
 
     @classmethod
     def of_own(cls, own: tuple[Size, ...]) -> "ImageSizes":
-        return cls(own, tuple(size for sizes in comm.all_gather(own) for size in sizes))
+        return cls(own, tuple(gathered(own)))
 
     def at(self, stride: int) -> "ImageSizes":
         def shrink(sizes: tuple[Size, ...]) -> tuple[Size, ...]:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from detectron2.modeling import Backbone
@@ -79,17 +79,7 @@ class Layout:
     blocks: tuple[BlockSite, ...]
     norms: tuple[NormSite, ...]  # those of the blocks, and the stem's and projections'; there may be none
     canvas: Canvas | None = None  # if the layout was found by tracing
-    # The first two releases took each norm of timm's and Transformers' ResNets for a block, and their
-    # stored states are laid out so.
-    former: "Layout | None" = None
-    stands_in_for: "Layout | None" = None  # set while a former layout is in use
-
-    def as_stored(self, formerly: bool) -> "Layout":
-        """The layout for a state of the first two releases, or else the present one."""
-        present = self.stands_in_for or self
-        if formerly and present.former:
-            return self if self.stands_in_for else replace(present.former, stands_in_for=present)
-        return present
+    by_norm: "Layout | None" = None  # for TTA.NORM_BLOCKS, where that gives other blocks
 
     @property
     def has_batch_norm(self) -> bool:
@@ -112,8 +102,8 @@ class Layout:
         return [site for block in self.blocks_in(stages) for site in block.norms]
 
     def inner_norms(self) -> list[NormSite]:
-        """The blocks' norms, in the `former` reading too, so that one file of statistics serves both."""
-        layouts = filter(None, (self, self.former))
+        """The blocks' norms, in the `by_norm` reading too, so that one file of statistics serves both."""
+        layouts = filter(None, (self, self.by_norm))
         names = {site.name for layout in layouts for site in layout.norms_in()}
         return [site for site in self.norms if site.name in names]
 

@@ -9,15 +9,18 @@ from typing import Any
 
 from detectron2.config import CfgNode
 
+from ..config.keys import add_cd_buffer_config
 from ..config.loading import (
     SHIPPED,
     ZOO,
     apply_overrides,
+    changed,
     check_range,
     default_config,
     load_config,
     load_plugins,
 )
+from ..config.model import MODULE_ARCHITECTURE
 from ..errors import UserError
 from .building import RANDOM_WEIGHTS, build_detector, seeded
 from .checkpoints.hub import is_hub_name, weights_file
@@ -41,10 +44,15 @@ def load_model_config(model: str | Path, overrides: Sequence[Any] = ()) -> CfgNo
     return cfg
 
 
-def load_any_config(name: str | Path, overrides: Sequence[Any] = ()) -> CfgNode:
-    """The config for whatever --config-file or --model takes."""
-    load = load_sized_config if _names_config(Path(name)) else load_model_config
-    return load(name, overrides)
+def load_any_config(model: CfgNode | str | Path, overrides: Sequence[Any] = ()) -> CfgNode:
+    """A config of one's own, for a caller's config or for whatever --config-file or --model takes."""
+    if not isinstance(model, CfgNode):
+        return (load_sized_config if _names_config(Path(model)) else load_model_config)(model, overrides)
+    cfg = changed(model, {})
+    if "TTA" not in cfg:
+        add_cd_buffer_config(cfg)
+    apply_overrides(cfg, overrides)
+    return cfg
 
 
 def load_sized_config(name: str | Path, overrides: Sequence[Any] = ()) -> CfgNode:
@@ -59,7 +67,7 @@ def load_sized_config(name: str | Path, overrides: Sequence[Any] = ()) -> CfgNod
 def module_config(overrides: Sequence[Any] = ()) -> CfgNode:
     """The config of a ModuleDetector, which leaves sizing to the module unless overridden."""
     cfg = default_config()
-    cfg.MODEL.META_ARCHITECTURE = ModuleDetector.__name__
+    cfg.MODEL.META_ARCHITECTURE = MODULE_ARCHITECTURE
     cfg.MODEL.ROI_HEADS.NUM_CLASSES = cfg.INPUT.MIN_SIZE_TEST = cfg.INPUT.MAX_SIZE_TEST = 0
     cfg.INPUT.FORMAT = ModuleDetector.input_format
     load_plugins(cfg, overrides)
@@ -117,10 +125,8 @@ def _holds_config(path: Path) -> bool:
 
 
 def _unprepared(cfg: CfgNode) -> Any:
-    on_cpu = cfg.clone()
-    on_cpu.MODEL.DEVICE = "cpu"
     with seeded(cfg):
-        return build_detector(on_cpu)
+        return build_detector(changed(cfg, {"MODEL.DEVICE": "cpu"}))
 
 
 @cache

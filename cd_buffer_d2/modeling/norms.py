@@ -41,7 +41,7 @@ class AdaptableNorm(nn.Module):
     def take_over(self, original: Any) -> "AdaptableNorm":
         """Make the original itself adaptable. It keeps its hooks and attributes, and its own `forward`."""
         kinds: Any = type(self), type(original)
-        original.__class__ = _joined(*kinds)
+        original.__class__ = mixed_class(*kinds)
         for name in ("view", "frozen", "eps", "own_dtype", *self.state_dict()):
             setattr(original, name, getattr(self, name))
         original.release()
@@ -175,7 +175,7 @@ _OUR_NAMES = {*_CORRECTIONS, "view", "frozen", "own_dtype", *vars(AdaptableNorm)
 
 
 @cache
-def _joined(kind: type, original: type) -> type:
+def mixed_class(kind: type, original: type) -> type:
     return type(original.__name__, (kind, original), {"__module__": original.__module__})
 
 

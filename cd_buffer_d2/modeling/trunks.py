@@ -48,15 +48,13 @@ def traced_layout(trunk: nn.Module, sites: Sequence[NormSite], canvas: Canvas | 
         blocks.append(kind(name, stage, block, tuple(site_of[norm] for norm in kind.main_norms(block))))
     if not blocks:
         return by_norm
-    former = None if type(blocks[0]) is _TorchvisionBlock else by_norm
-    return Layout(trunk, tuple(blocks), tuple(site_of.values()), canvas, former)
-
-
-def blocks_of(
-    trunk: nn.Module, sites: Sequence[NormSite]
-) -> tuple[tuple[BlockSite, ...], tuple[NormSite, ...]]:
-    layout = traced_layout(trunk, sites, None)
-    return layout.blocks, layout.norms
+    return Layout(
+        trunk,
+        tuple(blocks),
+        tuple(site_of.values()),
+        canvas,
+        None if type(blocks[0]) is _TorchvisionBlock else by_norm,
+    )
 
 
 def _add_branch(reads: nn.Module, joins: nn.Module, branch: Branch) -> list[RemovableHandle]:

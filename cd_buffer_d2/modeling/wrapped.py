@@ -27,6 +27,10 @@ class WrappedDetector(Detector):
         """Detections with boxes in input pixels. Masks and keypoints are in each frame's own."""
         raise NotImplementedError
 
+    @property
+    def network(self) -> Any:
+        return self.module
+
     def open_layout(self) -> Layout:
         if not isinstance(self.module, nn.Module):
             return super().open_layout()

@@ -1,24 +1,29 @@
 """One run of `predict`, from the name of its input to its files."""
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from pathlib import Path
+from typing import Any
 
 from detectron2.config import CfgNode
 
 from ..config.loading import decisive_settings
 from ..data.addresses import refuse_address
-from ..interrupts import deferred_interrupt
-from ..video.destination import Destination
-from ..video.exports.exporter import Exporter
-from ..video.identity import as_first_listed, digest_of
+from ..storage.run_folder import Mode
+from ..storage.upgrades import input_digest_1
+from ..video.identity import digest_of
 from ..video.inputs import Clip, find_clips
 from ..video.reading import Reader
-from ..video.recording import Recording
-from ..video.run_folder import RunFolder
+from .destination import Destination
+from .exports.exporter import Exporter
+from .folder import PredictionFolder
 from .predictor import AdaptivePredictor
+from .recording import Recording
 from .results import Results
 from .watching import Watch
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,7 @@ class PredictionJob:
 
     input: str
     output: str
-    mode: Literal["new", "resume", "overwrite"] = "new"
+    mode: Mode = "new"
     source: str | None = None
     state: str | None = None
     classes: Sequence[str] | None = None  # already in the config; here for --resume to compare
@@ -49,10 +54,15 @@ def run_job(job: PredictionJob, configure: Callable[[], CfgNode]) -> Watch | Non
         refuse_address(name)
     destination = Destination.of(job.output)
     clips = find_clips(job.input, leave_out=destination.own)
-    with RunFolder(destination, job.mode, job.export) as folder:
-        identity = {}
-        if "--input" in folder.settings:
-            clips, identity["--input"] = as_first_listed(clips)
+    folder = PredictionFolder(destination, job.mode, job.export)
+    with folder.locked():
+        folder.read()
+        if unread := [clip for clip in clips if Path(clip.name).suffix.lower() in folder.unread_suffixes]:
+            logger.warning(
+                "Left out: %s (the release that began this run did not read them).",
+                ", ".join(clip.name for clip in unread),
+            )
+            clips = [clip for clip in clips if clip not in unread] or clips
         destination.check(clips)
         exporter = Exporter(folder.path, clips, folder.exports)
         # A finished run has nothing left that tells whether this input is the same.
@@ -62,26 +72,25 @@ def run_job(job: PredictionJob, configure: Callable[[], CfgNode]) -> Watch | Non
             folder.note_exports()
             exporter.write()
             return None
-        folder.protect([*(clip.location for clip in clips), *filter(None, [job.source])])
+        folder.protect([*(clip.location for clip in clips), job.source])
         cfg = configure()
-        folder.agree(identity | _settings(job, cfg, clips, destination))
+        settings = _settings(job, cfg, clips, destination)
+        folder.require_same(folder.settings, settings | {"--input": input_digest_1(clips)})
+        folder.settings = settings
         predictor = AdaptivePredictor(cfg, source=job.source or None)
         if state := folder.saved_state or job.state:
             predictor.load(state)
         results = Results(predictor, _unadapted(cfg) if job.side_by_side else None, clips)
-        with deferred_interrupt() as interrupted:
+        with folder.saving_on_signal():
             recording = Recording(folder, clips, predictor.class_names, job.threshold, exporter)
             reader = Reader(clips, folder.position, folder.sound_of, job.reconnect, job.stride)
             watch = Watch(results, reader, recording, folder)
-            watch.run(interrupted, job.max_frames)
+            watch.run(folder.interrupted, job.max_frames)
     return watch
 
 
 def _unadapted(cfg: CfgNode) -> AdaptivePredictor:
-    cfg = cfg.clone()
-    cfg.defrost()
-    cfg.TTA.TRACK = False
-    return AdaptivePredictor(cfg, method="none")
+    return AdaptivePredictor(cfg, method="none", overrides=["TTA.TRACK", False])
 
 
 def _settings(

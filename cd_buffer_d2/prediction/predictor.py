@@ -1,54 +1,34 @@
 """A predictor that adapts to the frames it is given."""
 
 import copy
-import math
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import Any, overload
 
 import numpy as np
-import torch
 from detectron2.config import CfgNode
 from detectron2.structures import Instances
 from torch import nn
 
-from ..auto import attach_method
-from ..auto.guarded_detector import upgraded
-from ..config import add_cd_buffer_config
-from ..config.loading import apply_overrides, check_range
+from ..config.loading import check_range
 from ..data.configured import registered_classes, shown_class_names, stream_mapper
 from ..errors import UserError
-from ..learnt import LearntModels, LearntState
-from ..methods.adapter import Adapter
-from ..methods.source_statistics import load_source, statistics_for
+from ..methods.source_statistics import load_source
 from ..methods.status import Status
-from ..modeling import Detector, Inputs
-from ..modeling.building import (
-    build_source_model,
-    check_settings,
-    differing_keys,
-    fingerprint,
-    prepared,
-    seeded,
-)
-from ..modeling.families.library import listed_names
-from ..modeling.families.module import ModuleDetector, private_copy
+from ..modeling import Detector, ModuleDetector
+from ..modeling.building import build_source_model, check_settings, prepared, seeded
+from ..modeling.families.module.detector import listed_names
 from ..modeling.model_config import describe, load_any_config, module_config
-from ..modeling.selection import min_score
+from ..pipeline import Pipeline
 from ..process import check_device
-from ..tensor_files import TensorFormat, prefixed, under
-from ..tracking import Followed, Follower, Glimpse
-from ..video.sampling import as_image_set
+from ..tracking import Followed
 from .detections import Detections
 
-ADAPTED_STATE = TensorFormat("adapted state", version=2)
 DEFAULT_METHOD = "auto"
-FIRST_DEFAULT_METHOD = "cd_buffer_plus"  # states saved with no method named may be this one's
 
-Batch = list[np.ndarray] | tuple[np.ndarray, ...]
-Clip = int | str
+Frames = list[np.ndarray] | tuple[np.ndarray, ...]
 
 
 class AdaptivePredictor:
@@ -75,15 +55,7 @@ class AdaptivePredictor:
         method: str | None = None,
         overrides: Sequence[Any] = (),
     ) -> None:
-        overrides = [*overrides, *(["MODEL.WEIGHTS", str(weights)] if weights else [])]
-        if isinstance(cfg, CfgNode):
-            cfg = cfg.clone()
-            cfg.defrost()
-            if "TTA" not in cfg:
-                add_cd_buffer_config(cfg)
-            apply_overrides(cfg, overrides)
-        else:
-            cfg = load_any_config(cfg, overrides)
+        cfg = load_any_config(cfg, [*overrides, *(["MODEL.WEIGHTS", str(weights)] if weights else [])])
         cfg.MODEL.CLASS_NAMES = cfg.MODEL.CLASS_NAMES or registered_classes(cfg)
         check_device(cfg)
         self._start(cfg, build_source_model(cfg), source, method)
@@ -117,7 +89,7 @@ class AdaptivePredictor:
         check_device(cfg)
         check_settings(cfg)
         with seeded(cfg):
-            model = ModuleDetector(model=private_copy(module))
+            model = ModuleDetector.around(module)
             describe(cfg, model)
             prepared(cfg, model)
         predictor = cls.__new__(cls)
@@ -125,22 +97,16 @@ class AdaptivePredictor:
         return predictor
 
     def _start(self, cfg: CfgNode, model: Detector, source: str | Path | None, method: str | None) -> None:
-        self._named = bool(method or cfg.TTA.METHOD)
-        cfg.TTA.METHOD = method or cfg.TTA.METHOD or DEFAULT_METHOD
-        cfg.DATASETS.TRAIN = () if source is None else (as_image_set(source),)
-        with torch.inference_mode(False):  # the caller's mode would make the tensors untrainable
-            clear = load_source(cfg)
-            self.class_names: list[str] = shown_class_names(cfg, clear)
-            self._fingerprint = fingerprint(cfg, model)
-            statistics = statistics_for(cfg, model, clear)
-            self._source_sums = {name: _sum_of(tensors) for name, tensors in statistics.items()}
-            self._detector = attach_method(cfg, model, statistics)
-        self._cfg, self._mapper = cfg, stream_mapper(cfg)
-        self._follower = self._new_follower()
-        self._learnt: LearntModels | None = None
-        self._frozen = False
-        self._shift: float | None = None
-        self._lock = threading.RLock()
+        self._any_method = not (method or cfg.TTA.METHOD)
+        cfg.TTA.METHOD, cfg.DATASETS.TRAIN = method or cfg.TTA.METHOD or DEFAULT_METHOD, ()
+        if source is not None:
+            from ..video.sampling import as_image_set  # which loads FFmpeg
+
+            cfg.DATASETS.TRAIN = (as_image_set(source),)
+        clear = load_source(cfg)
+        self.class_names: list[str] = shown_class_names(cfg, clear)
+        self.mapper, self.pipeline = stream_mapper(cfg, keep_frame=True), Pipeline(cfg, model, clear)
+        self._frozen, self._lock = False, threading.RLock()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "AdaptivePredictor":
         twin = object.__new__(type(self))
@@ -149,13 +115,15 @@ class AdaptivePredictor:
         return twin
 
     @overload
-    def __call__(self, frames: np.ndarray, *, time: float | None = ..., clip: Clip = ...) -> Instances: ...
+    def __call__(
+        self, frames: np.ndarray, *, time: float | None = ..., clip: int | str = ...
+    ) -> Instances: ...
     @overload
     def __call__(
-        self, frames: Batch, *, time: Sequence[float] | None = ..., clip: Clip = ...
+        self, frames: Frames, *, time: Sequence[float] | None = ..., clip: int | str = ...
     ) -> list[Instances]: ...
 
-    def __call__(self, frames: Any, *, time: Any = None, clip: Clip = 0) -> Instances | list[Instances]:
+    def __call__(self, frames: Any, *, time: Any = None, clip: int | str = 0) -> Instances | list[Instances]:
         """Detections for a frame, (H, W, 3) BGR uint8 as OpenCV reads it, or for a list as one batch.
 
         Each also answers to DefaultPredictor's keys, as in `predictor(frame)["instances"]`.
@@ -166,52 +134,28 @@ class AdaptivePredictor:
         """
         if not isinstance(frames, list | tuple):
             return self([frames], time=None if time is None else [time], clip=clip)[0]
-        return [Detections.of(each.result()) for each in self._follow(frames, time, clip)]
+        return [Detections.of(each.result()) for each in self.follow(frames, time, clip)]
 
-    def _follow(self, frames: Batch, times: Sequence[float] | None = None, clip: Clip = 0) -> list[Followed]:
+    def follow(self, frames: Frames, times: Sequence[float] | None, clip: int | str) -> list[Followed]:
         """The results in the form that a `LookAhead` can still revise."""
-        inputs = [self._mapper.prepare(_checked(frame)) for frame in frames]
-        moments = _checked_times(times, len(frames))
         if not isinstance(clip, int | str):
             raise UserError(f"clip must be a whole number or a string, not {clip!r}.")
-        if not inputs:
-            return []
-        with self._lock, torch.inference_mode(False):
-            if (follower := self._follower) is None:
-                return list(map(Followed, self._detect(frames, inputs)))
-            glimpses = [Glimpse.of(frame, time, clip) for frame, time in zip(frames, moments, strict=True)]
-            passages = follower.passages(glimpses)
-            lowest = follower.lowest_score(passages)
-            self._detector.set_min_score(lowest)
-            if self._learnt:
-                self._learnt.set_min_score(lowest)
-            return list(map(follower.follow, self._detect(frames, inputs), glimpses, passages))
-
-    def _detect(self, frames: Batch, inputs: Inputs) -> list[Instances]:
-        return self._learnt.detect(frames, inputs, self._adapt) if self._learnt else self._adapt(inputs)
-
-    def _adapt(self, inputs: Inputs) -> list[Instances]:
-        found = (self._detector.predict if self._frozen else self._detector.step)(inputs)
-        self._shift = self._detector.metrics.get("shift", self._shift)
-        return found
-
-    def _new_follower(self) -> Follower | None:
-        return Follower(min_score(self._detector.model)) if self._detector.cfg.TTA.TRACK else None
-
-    @property
-    def _look_ahead(self) -> int:
-        """For how many frames a loop over a file should hold results back."""
-        return (self._detector.cfg.TTA.LOOK_AHEAD or 0) if self._follower else 0
+        inputs = [
+            self.mapper.prepare(_checked(frame)) | {"time": time, "clip": clip}
+            for frame, time in zip(frames, _checked_times(times, len(frames)), strict=True)
+        ]
+        with self._lock:
+            return self.pipeline(inputs, self._frozen) if inputs else []
 
     @property
     def method(self) -> str:
-        return self._detector.cfg.TTA.METHOD
+        return self.pipeline.adapter.cfg.TTA.METHOD
 
     @property
     def status(self) -> Status:
         """The `corrections` applied to the latest frame, and the `reason` for them or for their absence."""
         with self._lock:
-            return (self._learnt and self._learnt.status) or self._detector.status
+            return self.pipeline.status
 
     @property
     def shift(self) -> float | None:
@@ -219,7 +163,7 @@ class AdaptivePredictor:
 
         For auto and cd_buffer_plus, under 1 is clear weather. For cd_buffer it is the mean discrepancy.
         """
-        return self._shift
+        return self.pipeline.shift
 
     def freeze(self, frozen: bool = True) -> None:
         """Keep what has been learnt and learn no more; `freeze(False)` goes on."""
@@ -227,99 +171,22 @@ class AdaptivePredictor:
 
     def reset(self) -> None:
         """Forget all adaptation, all tracks and any learnt state."""
-        with self._lock, torch.inference_mode(False):
-            self._detector = self._detector_for(self._cfg.TTA.METHOD)
-            self._detector.reset()
-            self._follower, self._shift, self._learnt = self._new_follower(), None, None
+        with self._lock:
+            self.pipeline.restart()
 
     def save(self, path: str | Path) -> None:
         """Store the adapted state. The checkpoint and the source statistics are not part of it."""
         with self._lock:
-            tensors, values = self._detector.state()
-            header = {
-                "model": self._fingerprint | {"TTA.METHOD": self.method},
-                "source": self._source_sums,
-                "values": values,
-                "shift": self._shift,
-                "former_layout": self._detector.model.layout.stands_in_for is not None,
-            }
-            if self._follower:
-                tracks, header["tracks"] = self._follower.state()
-                tensors |= prefixed("tracks", tracks)
-            if self._learnt:
-                learnt, header["learnt"] = self._learnt.state.packed()
-                tensors |= prefixed("learnt", learnt)
-            ADAPTED_STATE.save(path, tensors, header)
+            self.pipeline.save(path)
 
     def load(self, path: str | Path) -> None:
         """Continue from a saved state, or start with a learnt one.
 
         A file that does not fit is refused, and changes nothing.
-        With no method named, a state of cd_buffer_plus continues as cd_buffer_plus, until `reset`.
+        With no method named, a state continues with its own, until `reset`.
         """
-        if LearntState.is_in(path):
-            state = LearntState.load(path, self._fingerprint)
-            with self._lock, torch.inference_mode(False):
-                self.reset()
-                self._use(state)
-            return
-        mend = "Use the settings that it was saved with, or adapt afresh without it."
-        tensors, header = ADAPTED_STATE.load(path, mend)
-        tracks = under("tracks", tensors)
-        learnt = LearntState.unpacked(under("learnt", tensors), header.get("learnt", []))
-        tensors = upgraded(
-            {k: value for k, value in tensors.items() if not k.startswith(("tracks/", "learnt/"))}
-        )
-        inherited = not self._named and header["model"]["TTA.METHOD"] == FIRST_DEFAULT_METHOD
-        method = FIRST_DEFAULT_METHOD if inherited else self._cfg.TTA.METHOD
-        if keys := differing_keys(header["model"], self._fingerprint | {"TTA.METHOD": method}):
-            raise UserError(f"{path} was saved with other {keys}. {mend}")
-        ours, saved = self._source_sums, header["source"]
-        if ours.keys() != saved.keys() or not all(
-            math.isclose(ours[k], saved[k], rel_tol=1e-4) for k in ours
-        ):
-            raise UserError(f"{path} was saved with another source. {mend}")
-        with self._lock, torch.inference_mode(False):
-            detector = self._detector_for(method, header.get("former_layout", header["version"] == 1))
-            own_tensors, own_values = detector.state()
-            if _shapes(tensors) != _shapes(own_tensors) or header["values"].keys() != own_values.keys():
-                raise UserError(f"{path} was saved with other TTA settings. {mend}")
-            if learnt.conditions:
-                self._detector.reset()
-            self._use(learnt)
-            detector.load_state(tensors, header["values"])
-            detector.metrics = {}
-            self._detector, self._shift = detector, header["shift"] if ours else None
-            self._follower = self._new_follower()
-            if self._follower and "tracks" in header:
-                self._follower.load_state(tracks, header["tracks"])
-
-    def _use(self, state: LearntState) -> None:
-        """The model must have its source weights, as after a reset."""
-        self._learnt = LearntModels(self._cfg, self._detector.model, state) if state.conditions else None
-
-    def _detector_for(self, method: str, former_layout: bool = False) -> Adapter:
-        """The current one if it is of this kind, or else a fresh one on a copy of the source model."""
-        layout = self._detector.model.layout
-        if method == self.method and layout.as_stored(former_layout) is layout:
-            return self._detector
-        cfg = self._cfg.clone()
-        self._detector.set_min_score(min_score(self._detector.model))
-        cfg.TTA.METHOD = method
-        twin = copy.deepcopy(self._detector)
-        twin.detach()
-        twin.model.layout = twin.model.layout.as_stored(former_layout)
-        return attach_method(cfg, twin.model, twin.source)
-
-
-def _sum_of(statistics: Mapping[str, torch.Tensor]) -> float:
-    """Tells sources apart. Unlike a hash, it survives measuring the same images on another machine."""
-    return sum(float(tensor.abs().sum()) for tensor in statistics.values())
-
-
-def _shapes(tensors: dict[str, torch.Tensor]) -> dict[str, torch.Size]:
-    """A fresh optimizer has no tensors yet, so its are left out."""
-    return {name: value.shape for name, value in tensors.items() if "optimizer/" not in name}
+        with self._lock:
+            self.pipeline.load(path, self._any_method)
 
 
 def _checked(frame: Any) -> np.ndarray:

@@ -9,11 +9,11 @@ from detectron2.structures import Instances
 
 from ..modeling.detector import frame_outputs
 from ..tracking import Followed, LookAhead
-from ..video.findings import Findings
 from ..video.frame import Frame
 from ..video.inputs import Clip
-from ..video.recording import Result
+from .findings import Findings
 from .predictor import AdaptivePredictor
+from .recording import Result
 
 
 class Results:
@@ -28,7 +28,7 @@ class Results:
     ) -> None:
         self.predictor, self._unadapted, self._clips = predictor, unadapted, clips
         self.waiting: deque[Result] = deque()
-        self._ahead: LookAhead[Result] = LookAhead(predictor._look_ahead)
+        self._ahead: LookAhead[Result] = LookAhead(predictor.pipeline.look_ahead)
         self._caption = f"adapted: {predictor.method}"
 
     def push(self, frame: Frame, state: Path | None, is_live: bool) -> list[Result]:
@@ -40,7 +40,7 @@ class Results:
             {} if self._unadapted is None else {"unadapted": self._findings(self._unadapted(frame.image))}
         )
         times = None if frame.time is None else [frame.time]
-        (followed,) = self.predictor._follow([frame.image], times, self._take_of(frame))
+        (followed,) = self.predictor.follow([frame.image], times, self._take_of(frame))
         status = self.predictor.status
         notes = {"shift": self.predictor.shift, "corrections": status.corrections, "reason": status.reason}
         self.waiting.append(result := Result(frame, panels, notes, state))

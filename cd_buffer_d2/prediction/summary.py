@@ -2,7 +2,7 @@
 
 import re
 
-from ..video.run_folder import RunFolder
+from .folder import PredictionFolder
 from .watching import Watch
 
 
@@ -31,7 +31,7 @@ def summary_of(watch: Watch) -> str:
     return "\n".join(lines)
 
 
-def _results_in(folder: RunFolder) -> str:
+def _results_in(folder: PredictionFolder) -> str:
     written = [each for each in sorted(folder.path.glob("[!.]*")) if each.name != "resume"]
     listed = f"{', '.join(each.name + '/' * each.is_dir() for each in written)} in {folder.path}"
     return f"{folder.destination.file}, and {listed}" if folder.destination.file else listed

@@ -12,8 +12,8 @@ from tqdm import tqdm
 from ..video.frame import Frame, Position
 from ..video.opening import BrokenVideo
 from ..video.reading import Reader
-from ..video.recording import Recording, Result
-from ..video.run_folder import RunFolder
+from .folder import PredictionFolder
+from .recording import Recording, Result
 from .results import Results
 
 SAVE_SECONDS = 2.0
@@ -24,7 +24,9 @@ INTERRUPTED = "it was interrupted"
 class Watch:
     """However the loop ends, the files are completed, so that hours of footage are kept."""
 
-    def __init__(self, results: Results, reader: Reader, recording: Recording, folder: RunFolder) -> None:
+    def __init__(
+        self, results: Results, reader: Reader, recording: Recording, folder: PredictionFolder
+    ) -> None:
         self.predictor, self.tally, self.folder = results.predictor, recording.tally, folder
         self.stopped: str | None = None  # why the input was not read to its end
         self.failure: BrokenVideo | None = None

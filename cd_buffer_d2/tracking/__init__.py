@@ -1,6 +1,6 @@
 """Follows objects from frame to frame. Detections go in, and come out with ids. It knows no model."""
 
-from .continuity import Glimpse
+from ..scene.continuity import Glimpse
 from .follower import Followed, Follower
 from .look_ahead import LookAhead
 

@@ -10,7 +10,7 @@ from detectron2.structures import Boxes, Instances
 from torch import Tensor
 
 from ..modeling.detector import frame_outputs, has_boxes_only, with_frame_outputs
-from .continuity import Glimpse, Passage, passage_between
+from ..scene.continuity import Glimpse, Passage, passage_between
 from .sightings import DOUBLE_SHARE, as_detected, doubles, of_tracks
 from .tracker import TRACK, Tracker
 

@@ -3,13 +3,16 @@
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from ..boxes import clipped, to_boxes
+from ..modeling.detector import detections_of
 from .follower import Followed
-from .overlaps import clipped, to_boxes
-from .sightings import lowered
+from .sightings import SIGHTING, lowered
 from .tracker import steps_in
 
 Tag = TypeVar("Tag")
@@ -42,6 +45,20 @@ class LookAhead(Generic[Tag]):
         """All that still wait, revised by the frames that have come."""
         frames = [followed for _, followed in self.waiting]
         return [(tag, revised(each, frames[at + 1 :])) for at, (tag, each) in enumerate(self.waiting)]
+
+    def state(self) -> tuple[dict[str, Tensor], list[Any]]:
+        """Of the frames that wait, whose tags must be fit for JSON. Their sightings hold all their boxes."""
+        tensors = {
+            str(tag): torch.tensor(np.asarray(each.sightings).view("f8")) for tag, each in self.waiting
+        }
+        return tensors, [[tag, each.found.image_size, each.seconds] for tag, each in self.waiting]
+
+    def load_state(self, tensors: dict[str, Tensor], waiting: list[Any], cut: float) -> None:
+        for tag, size, seconds in waiting:
+            sightings = tensors[str(tag)].numpy().view(SIGHTING)
+            self.waiting.append(
+                (tag, Followed(detections_of(tuple(size), [], [], []), sightings, cut, seconds))
+            )
 
     def _oldest(self) -> tuple[Tag, Followed]:
         tag, followed = self.waiting.popleft()

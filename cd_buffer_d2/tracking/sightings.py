@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .overlaps import areas, clipped, intersections, ious, to_boxes
+from ..boxes import areas, clipped, ious, to_boxes
 from .tracker import expected_shapes
 
 SIGHTING = np.dtype(
@@ -46,9 +46,8 @@ def lowered(scores: Any, share: Any, cut: float) -> Any:
 
 def doubles(boxes: np.ndarray, scores: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Which boxes only repeat a surer one. NMS leaves many around a blurred object."""
-    shared, sizes = intersections(boxes, boxes), areas(boxes).astype(np.float32)
-    repeats = shared > DOUBLE_OVERLAP * (sizes[:, None] + sizes - shared)
-    repeats |= shared > DOUBLE_INSIDE * np.minimum(sizes[:, None], sizes)
+    inside = ious(boxes, boxes, inside=True)
+    repeats = (ious(boxes, boxes) > DOUBLE_OVERLAP) | (np.maximum(inside, inside.T) > DOUBLE_INSIDE)
     repeats &= (labels[:, None] == labels) & (scores[:, None] > scores) & (scores < SURE)
     is_double = np.zeros(len(boxes), bool)
     suspects = repeats.any(0).nonzero()[0]

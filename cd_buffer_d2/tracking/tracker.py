@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .continuity import USUAL_INTERVAL, Passage
-from .overlaps import best_pairs, ious, to_boxes, to_shapes
+from ..boxes import best_pairs, ious, to_boxes, to_shapes
+from ..scene.continuity import USUAL_INTERVAL, Passage
 
 TRACK = np.dtype(
     [

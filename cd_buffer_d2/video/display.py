@@ -20,10 +20,10 @@ from . import hdr
 
 _MOST_STRETCH = 8  # a pixel that claims to be longer than this is a flaw in the header
 _PARITIES = {2: "tff", 3: "bff", 4: "tff", 5: "bff"}  # which field comes first, by FFmpeg's field order
-Label = TypeVar("Label")
+_Label = TypeVar("_Label")
 
 
-class Deinterlacer(Generic[Label]):
+class Deinterlacer(Generic[_Label]):
     """Gives one picture for each that it takes, with its label. An interlaced one waits for the next."""
 
     def __init__(self, stream: Any) -> None:
@@ -31,9 +31,9 @@ class Deinterlacer(Generic[Label]):
         self._stated_parity = _PARITIES.get(getattr(stream.codec_context, "field_order", 0))
         self._filter: Graph | None = None
         self._form: tuple[Any, ...] = ()
-        self._labels: deque[Label] = deque()
+        self._labels: deque[_Label] = deque()
 
-    def push(self, picture: av.VideoFrame, label: Label) -> Iterator[tuple[av.VideoFrame, Label]]:
+    def push(self, picture: av.VideoFrame, label: _Label) -> Iterator[tuple[av.VideoFrame, _Label]]:
         if _form_of(picture) != self._form:
             yield from self.flush()
         if picture.interlaced_frame:
@@ -51,13 +51,13 @@ class Deinterlacer(Generic[Label]):
         self._filter.push(picture)
         yield from self._ready(self._filter)
 
-    def flush(self) -> Iterator[tuple[av.VideoFrame, Label]]:
+    def flush(self) -> Iterator[tuple[av.VideoFrame, _Label]]:
         ending, self._filter = self._filter, None
         if ending is not None:
             ending.push(None)
             yield from self._ready(ending)
 
-    def _ready(self, graph: Graph) -> Iterator[tuple[av.VideoFrame, Label]]:
+    def _ready(self, graph: Graph) -> Iterator[tuple[av.VideoFrame, _Label]]:
         with suppress(av.BlockingIOError, av.EOFError):
             while self._labels:
                 yield graph.vpull(), self._labels.popleft()

@@ -23,15 +23,6 @@ _LIMBS = [
 ]
 
 
-def draw_boxes(
-    image: np.ndarray, boxes: Iterable[Sequence[float]], labels: Iterable[str], class_indices: Iterable[int]
-) -> np.ndarray:
-    """A copy of `image` with `add_boxes` applied."""
-    canvas = image.copy()
-    add_boxes(canvas, boxes, labels, class_indices)
-    return canvas
-
-
 def draw_scaled(
     image: np.ndarray,
     scale: float,
@@ -41,12 +32,10 @@ def draw_scaled(
 ) -> np.ndarray:
     """Resizes before it draws, so that lines and labels look the same for any image size."""
     size = [max(round(side * scale), 1) for side in size_of(image)]
-    return draw_boxes(
-        cv2.resize(image, size, interpolation=cv2.INTER_AREA if scale < 1 else cv2.INTER_CUBIC),
-        ([edge * scale for edge in box] for box in boxes),
-        ("" if index < 0 else class_names[index] for index in class_indices),
-        class_indices,
-    )
+    canvas = cv2.resize(image, size, interpolation=cv2.INTER_AREA if scale < 1 else cv2.INTER_CUBIC)
+    labels = ("" if index < 0 else class_names[index] for index in class_indices)
+    add_boxes(canvas, ([edge * scale for edge in box] for box in boxes), labels, class_indices)
+    return canvas
 
 
 def add_boxes(

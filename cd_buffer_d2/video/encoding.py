@@ -14,7 +14,7 @@ import numpy as np
 from av.bitstream import BitStreamFilterContext
 
 from ..errors import UserError
-from ..files import atomic_path, sync
+from ..storage.files import atomic_path, sync
 from .frame import LONGEST_GAP, Frame
 from .sound import LAYOUT, RATE, SoundTrack
 

@@ -1,17 +1,11 @@
 """What tells one input from another, so that --resume goes on with the same."""
 
 import hashlib
-import json
-import logging
 import os
-import re
 from collections.abc import Sequence
-from pathlib import Path
 
 from ..data.addresses import Address
-from .inputs import LATER_SUFFIXES, Clip
-
-logger = logging.getLogger(__name__)
+from .inputs import Clip
 
 # Bytes read of an input. Raising it notices smaller changes in files of the same size, and delays the start.
 _BUDGET = 2**26
@@ -29,21 +23,6 @@ def digest_of(clips: Sequence[Clip]) -> str:
                 os.fsencode(Address.of(clip.location).identity if clip.kind == "url" else clip.name)
             )
     return digest.hexdigest()
-
-
-def as_first_listed(clips: Sequence[Clip]) -> tuple[list[Clip], str]:
-    """For a run that began with version 1 of the progress file: the clips that it saw, and its digest."""
-    seen = [clip for clip in clips if Path(clip.name).suffix.lower() not in LATER_SUFFIXES] or list(clips)
-    if unseen := sorted({clip.name for clip in clips} - {clip.name for clip in seen}):
-        logger.warning("Left out: %s (the release that began this run did not read them).", ", ".join(unseen))
-    files = [
-        (
-            re.sub(r"(?<=://)[^/]*@|\?.*", "", clip.location) if clip.kind == "url" else clip.name,
-            os.path.isfile(clip.location) and os.path.getsize(clip.location),
-        )
-        for clip in seen
-    ]
-    return seen, hashlib.sha256(json.dumps(files).encode()).hexdigest()
 
 
 def _sample_of(path: str, piece: int) -> bytes:

@@ -19,15 +19,10 @@ from .opening import BrokenVideo, holds_one_picture
 logger = logging.getLogger(__name__)
 
 # What is picked from folders and patterns. A file that is named by itself may end in anything.
-_LATER_VIDEOS = (
-    *(".264", ".265", ".3g2", ".av1", ".avc", ".dav", ".divx", ".dv", ".f4v", ".ivf", ".m1v", ".m2t", ".m2v"),
-    *(".mj2", ".mpv", ".nut", ".obu", ".qt", ".rm", ".rmvb", ".tod", ".trp", ".vob", ".wtv", ".y4m"),
-)
-LATER_SUFFIXES = {*_LATER_VIDEOS, ".heic", ".heics", ".heif", ".heifs", ".hif"}  # see `as_first_listed`
-VIDEO_SUFFIXES = (
-    *(".3gp", ".asf", ".avi", ".flv", ".gif", ".h264", ".h265", ".hevc", ".m2ts", ".m4v", ".mjpeg", ".mjpg"),
-    *(".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".mts", ".mxf", ".ogv", ".ts", ".webm", ".wmv"),
-    *_LATER_VIDEOS,
+VIDEO_SUFFIXES = tuple(
+    ".264 .265 .3g2 .3gp .asf .av1 .avc .avi .dav .divx .dv .f4v .flv .gif .h264 .h265 .hevc .ivf .m1v .m2t "  # noqa: SIM905
+    ".m2ts .m2v .m4v .mj2 .mjpeg .mjpg .mkv .mov .mp4 .mpeg .mpg .mpv .mts .mxf .nut .obu .ogv .qt .rm .rmvb "
+    ".tod .trp .ts .vob .webm .wmv .wtv .y4m".split()
 )
 _SUFFIXES = {*IMAGE_SUFFIXES, *VIDEO_SUFFIXES}
 _NAMED = 10  # of the files with one ending that are left out; a folder may hold thousands of labels

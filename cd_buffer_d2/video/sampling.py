@@ -11,7 +11,7 @@ import numpy as np
 from ..data.addresses import refuse_address
 from ..data.images import write_image
 from ..errors import UserError
-from ..files import cache_folder
+from ..storage.files import cache_folder
 from .decoding import decode
 from .inputs import is_video_file
 from .opening import open_file, packets_of, picture_stream

@@ -8,7 +8,7 @@ from os.path import dirname
 import numpy as np
 from PIL import Image
 
-from ..data.images import UnreadableImage, as_bgr, read_pixels
+from ..data.images import UnreadableImage, read_pixels, to_8_bit_bgr
 from ..data.levels import SAMPLES, Levels, is_narrow
 from .frame import Frame
 
@@ -33,7 +33,7 @@ class Stills:
                 logger.warning(
                     "%s holds several pictures, and only the first is read. Convert it to MP4.", path
                 )
-        return Frame(as_bgr(pixels, self._levels_in(dirname(path)) if is_narrow(pixels) else Levels()))
+        return Frame(to_8_bit_bgr(pixels, self._levels_in(dirname(path)) if is_narrow(pixels) else Levels()))
 
     def _levels_in(self, folder: str) -> Levels:
         if folder not in self._levels:

@@ -20,12 +20,12 @@ from cd_buffer_cli import main
 from cd_buffer_d2.benchmark import identity, preparing, running
 from cd_buffer_d2.benchmark.description import read_description
 from cd_buffer_d2.benchmark.plan import Plan, plans_of
-from cd_buffer_d2.evaluation import trainer as tta_trainer
-from cd_buffer_d2.evaluation.hooks.checkpointing import RUN_STATE, STATE_FILE
-from cd_buffer_d2.evaluation.trainer import TTATrainer
+from cd_buffer_d2.engine import tta_trainer as tta_trainer
+from cd_buffer_d2.engine.hooks.checkpointing import RUN_STATE, STATE_FILE
+from cd_buffer_d2.engine.tta_trainer import TTATrainer
 from cd_buffer_d2.methods import source_statistics
 from cd_buffer_d2.methods.step import OnlineDetector
-from cd_buffer_d2.results import read_results, write_results
+from cd_buffer_d2.storage.results import read_results, write_results
 
 FOG, NIGHT, HAZE = (f"scenes_val+limit=8+{weather}" for weather in ("fog=40", "night", "fog=60"))
 SEARCH = {"condition": HAZE, "rates": ["1e-3", 0.01, 0.1], "methods": ["cd_buffer"]}

@@ -16,7 +16,7 @@ from cd_buffer_cli.arguments import build_parser
 from cd_buffer_cli.commands import COMMANDS
 from cd_buffer_cli.configuring import config_from
 from cd_buffer_d2 import UserError, load_config
-from cd_buffer_d2.results import read_results
+from cd_buffer_d2.storage.results import read_results
 
 
 def without_packages(script, *arguments):

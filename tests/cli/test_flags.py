@@ -46,7 +46,7 @@ def predictor_for(tmp_path, tiny_config):
 @pytest.mark.parametrize("model", ["faster", "tiny.yaml"])
 def test_imgsz_is_the_longer_side_that_the_network_gets(predictor_for, model):
     predictor, sizes = predictor_for(model, "--imgsz", 256), []
-    first = predictor._detector.model.layout.norms[0]
+    first = predictor.pipeline.adapter.model.layout.norms[0]
     first.on_output(lambda output: sizes.append(output.shape[3] * first.stride))
     assert predictor(zoo.frames()[0]).image_size == zoo.frames()[0].shape[:2]
     assert sizes == [256]
@@ -78,7 +78,7 @@ def test_the_limits(predictor_for, words, names):
 
 
 def test_iou_reaches_the_models_own_nms(predictor_for):
-    assert predictor_for("faster", "--iou", 0.9)._detector.model.module.roi_heads.nms_thresh == 0.9
+    assert predictor_for("faster", "--iou", 0.9).pipeline.adapter.model.module.roi_heads.nms_thresh == 0.9
 
 
 def test_a_number_is_a_gpu():

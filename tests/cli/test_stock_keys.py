@@ -6,7 +6,7 @@ import tiny
 from cd_buffer_cli import main
 from cd_buffer_cli.idle_keys import check_keys_of_adapting, check_keys_of_training
 from cd_buffer_d2.modeling.model_config import module_config
-from cd_buffer_d2.results import read_results
+from cd_buffer_d2.storage.results import read_results
 
 
 @pytest.mark.parametrize(

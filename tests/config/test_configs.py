@@ -19,7 +19,7 @@ from cd_buffer_d2.benchmark.preparing import prepare
 from cd_buffer_d2.config.loading import SHIPPED
 from cd_buffer_d2.data import load_dataset
 from cd_buffer_d2.data.configured import stream_mapper
-from cd_buffer_d2.results import read_results
+from cd_buffer_d2.storage.results import read_results
 from dataset_trees import write_official_datasets
 
 CONFIGS = {path.stem: load_config(path) for path in sorted(SHIPPED.glob("*.yaml"))}

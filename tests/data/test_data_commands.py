@@ -11,7 +11,7 @@ from cd_buffer_cli.commands.check_data import run as check_data
 from cd_buffer_cli.commands.render import run as render
 from cd_buffer_d2.data import load_dataset, read_frame, read_image
 from cd_buffer_d2.errors import UserError
-from cd_buffer_d2.video.drawing import draw_boxes
+from cd_buffer_d2.video.drawing import draw_scaled
 from dataset_trees import objects_in, write, write_images, write_voc
 
 
@@ -54,7 +54,7 @@ def test_render_reports_unreadable_images_and_leaves_nothing_half_done(tmp_path,
 
 def test_draw_boxes_outlines_a_copy():
     black = np.zeros((20, 30, 3), np.uint8)
-    drawn = draw_boxes(black, [(5, 4, 15, 12)], [""], [0]).any(axis=2)
+    drawn = draw_scaled(black, 1, [(5, 4, 15, 12)], [0], [""]).any(axis=2)
     assert drawn[4:12, 5:15].sum() == drawn.sum() == 2 * 10 + 2 * 6 and not black.any()
 
 

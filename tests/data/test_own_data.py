@@ -10,6 +10,7 @@ from detectron2.data import DatasetCatalog, MetadataCatalog
 from detectron2.data.datasets import register_coco_instances
 
 import dataset_trees as trees
+import tiny
 from cd_buffer_d2.data import UnreadableImage, coco_ground_truth, load_dataset, parsing, read_frame
 from cd_buffer_d2.data.dataset import objects_of
 from cd_buffer_d2.errors import UserError
@@ -36,7 +37,7 @@ def assert_the_truth_scores_100(dataset):
         )
         for index, record in enumerate(dataset.records)
     }
-    evaluator = evaluator_of(dataset, detections, None)
+    evaluator = evaluator_of(dataset, tiny.from_rows(detections), None)
     assert evaluator.headline(evaluator.evaluate()) == pytest.approx({"AP": 100, "AP50": 100})
 
 

@@ -8,6 +8,7 @@ import torch
 
 import tiny
 from cd_buffer_d2.data.configured import stream_mapper
+from cd_buffer_d2.pipeline import attach_method
 
 STATELESS = ("none", "clahe")
 
@@ -19,8 +20,7 @@ def shared(request, tiny_config):
 
 @pytest.fixture
 def detector(shared):
-    shared.reset()
-    return shared
+    return attach_method(shared.cfg, shared.source_model(), shared.source)
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +44,7 @@ def test_reset_restores_it_exactly(detector, batches):
     start = snapshot(detector)
     first = [found for batch in batches[:2] for found in detector.step(batch)]
     assert detector.progress.updates == (0 if detector.cfg.TTA.METHOD in STATELESS else 2)
-    detector.reset()
+    detector = tiny.afresh(detector)
     assert_same_state(detector, start)
     tiny.assert_same_detections([found for batch in batches[:2] for found in detector.step(batch)], first)
 
@@ -55,7 +55,7 @@ def test_a_saved_state_continues_the_same(detector, batches):
     saved = {name: value.clone().contiguous() for name, value in tensors.items()}
     values = copy.deepcopy(values)
     expected, state = detector.step(batches[1]), snapshot(detector)
-    detector.reset()
+    detector = tiny.afresh(detector)
     detector.load_state(saved, values)
     tiny.assert_same_detections(detector.step(batches[1]), expected)
     assert_same_state(detector, state)
@@ -78,7 +78,7 @@ def test_bad_frames_and_frozen_passes_change_nothing(detector, batches):
 def test_a_blank_frame_does_not_disturb_its_batch(detector, batches):
     black = stream_mapper(detector.cfg).prepare(np.zeros((96, 256, 3), np.uint8))
     expected, state = detector.step(batches[0]), snapshot(detector)
-    detector.reset()
+    detector = tiny.afresh(detector)
     tiny.assert_same_detections(detector.step([black, *batches[0]])[1:], expected)
     assert_same_state(detector, state)
 
@@ -87,7 +87,7 @@ def test_one_image_mixed_sizes_and_no_detections(detector, batches, monkeypatch)
     narrow = batches[1][0] | {"image": batches[1][0]["image"][:, :40, :70]}
     assert len(detector.step(batches[0][:1])) == 1
     assert len(detector.step([narrow, *batches[1][1:]])) == 4
-    for run in getattr(detector, "runs", [detector]):
+    for run in detector.guard.runs if hasattr(detector, "guard") else [detector]:
         monkeypatch.setattr(run.model.roi_heads.box_predictor, "test_score_thresh", 1.0)
     assert [len(found) for found in detector.step(batches[2])] == [0] * 4
     assert detector.progress.skipped == 0

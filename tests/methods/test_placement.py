@@ -5,8 +5,8 @@ import torch
 
 import tiny
 from cd_buffer_d2 import AdaptivePredictor
-from cd_buffer_d2.auto.corrections import Contrast, EarlyNorms, SteadyWeather
-from cd_buffer_d2.timing.camera import frames_of
+from cd_buffer_d2.benchmark.timing.camera import frames_of
+from cd_buffer_d2.methods.auto.corrections import Contrast, EarlyNorms, SteadyWeather
 from plain_network import Network
 from pretend_device import DEVICE, pretend_device
 

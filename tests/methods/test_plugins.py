@@ -7,8 +7,8 @@ import pytest
 import tiny
 from cd_buffer_cli import main
 from cd_buffer_d2 import METHOD_REGISTRY, UserError, load_config
-from cd_buffer_d2.methods.registry import resolve_method
-from cd_buffer_d2.results import read_results
+from cd_buffer_d2.methods.registry import resolved
+from cd_buffer_d2.storage.results import read_results
 
 
 def test_an_option_reaches_the_method_and_the_saved_config(tiny_config, own_method, tmp_path):
@@ -33,16 +33,16 @@ def test_an_option_reaches_the_method_and_the_saved_config(tiny_config, own_meth
 def test_a_wrong_option_is_refused(tiny_config, own_method, key, value, message):
     cfg = tiny_config("TTA.PLUGINS", [str(own_method)], "TTA.METHOD", "own", f"TTA.OPTIONS.{key}", value)
     with pytest.raises(UserError, match=message):
-        resolve_method(cfg)
+        resolved(cfg)
 
 
 def test_a_default_for_no_key_is_explained(tiny_config, monkeypatch):
     monkeypatch.setattr(METHOD_REGISTRY.get("tent"), "defaults", {"WEIGHT": 0.5})
     with pytest.raises(UserError, match=r'TTA.WEIGHT.*"OPTIONS": {"WEIGHT": 0.5}'):
-        resolve_method(tiny_config("TTA.METHOD", "tent"))
+        resolved(tiny_config("TTA.METHOD", "tent"))
 
 
 def test_a_file_loads_once_however_its_path_is_spelled(tiny_config, own_method, monkeypatch):
     monkeypatch.chdir(own_method.parent)
     cfg = tiny_config("TTA.PLUGINS", ["own.py", "./own.py", str(own_method)], "TTA.METHOD", "own")
-    assert resolve_method(cfg)[0].name == "own"
+    assert resolved(cfg).TTA.METHOD == "own"

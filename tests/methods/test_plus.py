@@ -11,6 +11,7 @@ import tiny
 from cd_buffer_d2 import METHOD_REGISTRY, AdaptivePredictor, UserError
 from cd_buffer_d2.data import load_dataset, read_frame
 from cd_buffer_d2.methods.plus.evidence import Evidence
+from cd_buffer_d2.methods.registry import resolved
 from cd_buffer_d2.methods.step import OnlineDetector
 from cd_buffer_d2.modeling.building import build_source_model
 
@@ -27,7 +28,7 @@ def source(tiny_config):
 def plus(tiny_config, source):
     def make(*overrides):
         cfg = tiny_config(*PLUS, *overrides)
-        return OnlineDetector(cfg, build_source_model(cfg), source)
+        return OnlineDetector(resolved(cfg), build_source_model(cfg), source)
 
     return make
 

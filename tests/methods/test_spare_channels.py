@@ -4,7 +4,6 @@ import json
 
 import pytest
 import torch
-from detectron2.structures import Boxes, Instances
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 from torch import nn
@@ -14,8 +13,7 @@ import zoo
 from cd_buffer_d2 import AdaptivePredictor, load_config
 from cd_buffer_d2.benchmark.identity import folder_name
 from cd_buffer_d2.data import load_dataset
-from cd_buffer_d2.methods.cd_buffer.first_mask import changed_share
-from cd_buffer_d2.methods.registry import resolve_method
+from cd_buffer_d2.methods.registry import required_probes, resolved
 from cd_buffer_d2.methods.source_statistics import measure
 from cd_buffer_d2.methods.step import OnlineDetector
 from cd_buffer_d2.modeling.building import build_source_model
@@ -29,8 +27,8 @@ def attached(cfg, change):
     model = build_source_model(cfg)
     with torch.no_grad():
         change(model.layout)
-    method, resolved = resolve_method(cfg)
-    statistics = measure(resolved, model, load_dataset(tiny.SOURCE), method.probes(resolved, model))
+    cfg = resolved(cfg)
+    statistics = measure(cfg, model, load_dataset(tiny.SOURCE), required_probes(cfg, model))
     return OnlineDetector(cfg, model, statistics)
 
 
@@ -62,7 +60,9 @@ def test_a_small_gamma_with_a_large_beta_stays_on_unless_the_rule_is_literal(tin
 def test_scores_start_at_the_size_of_the_output_on_the_source(norm, tmp_path):
     module = zoo.Plain(nn.Sequential(*zoo.stage(3, 8, norm), *zoo.stage(8, 8, norm), *zoo.stage(8, 16, norm)))
     source, settings = "scenes_train+limit=2", ["TTA.STATS", str(tmp_path / "statistics")]
-    method = AdaptivePredictor.from_module(module, source, "cd_buffer", overrides=settings)._detector.method
+    method = AdaptivePredictor.from_module(
+        module, source, "cd_buffer", overrides=settings
+    ).pipeline.adapter.method
     images = torch.stack([zoo.as_tensor(frame) for frame in zoo.frames("scenes_train+limit=3")[:2]])
     expected = module.eval().trunk[:-2](images).square().mean((0, 2, 3)).sqrt()
     torch.testing.assert_close(method.scores.scores[-16:], expected, rtol=0.02, atol=0)
@@ -93,7 +93,7 @@ def test_a_channel_is_masked_once_its_score_has_sunk_and_returns_to_its_size(tin
 
 
 @pytest.mark.parametrize(("rule", "beta", "warnings"), [(LITERAL, 50, 1), (LITERAL, 0, 0), ([], 50, 0)])
-def test_the_literal_rule_warns_once_if_its_mask_changes_the_detections(
+def test_the_literal_rule_warns_once_if_its_mask_changes_the_features(
     tiny_config, caplog, rule, beta, warnings
 ):
     def change(layout):
@@ -121,23 +121,11 @@ def test_the_adapters_change_nothing_until_they_have_learnt(tiny_config, variant
             tiny.assert_same_detections(changed.step(batch), source, 1e-4)
 
 
-def test_the_changed_share_by_hand():
-    def found(*rows):
-        table = torch.tensor(rows)
-        boxes = Boxes(table[:, :1] + torch.tensor([0, 0, 10, 10]))
-        return Instances((99, 99), pred_boxes=boxes, scores=table[:, 1], pred_classes=table[:, 2].long())
-
-    # One box weakens from 1 to 0.5, and one changes its class.
-    before, after = found([0, 1, 0], [50, 0.5, 0]), found([1, 0.5, 0], [50, 0.5, 1])
-    assert changed_share([(before, after)]) == pytest.approx((1.25 - 0.25) / (1.25 + 0.25))
-    assert changed_share([(before, before)]) == 0
-
-
 def as_version_1(path):
     """The header of the first two releases."""
     with safe_open(path, "pt") as file:
         header = json.loads(file.metadata()["cd_buffer_d2"]) | {"version": 1}
-    del header["former_layout"]
+    header["model"]["TTA.METHOD"] = header.pop("settings")["TTA.METHOD"]
     save_file(load_file(path), path.with_suffix(".old"), {"cd_buffer_d2": json.dumps(header)})
     return path.with_suffix(".old")
 
@@ -153,8 +141,7 @@ def test_an_old_state_keeps_its_rule_and_its_single_layer_blocks_until_a_reset(t
         settings = ["TTA.STATS", str(tmp_path / "statistics"), "TTA.LR", 0.01, *rule]
         return AdaptivePredictor.from_module(module, "scenes_train+limit=2", "cd_buffer", overrides=settings)
 
-    old, new = build(*LITERAL), build()
-    old._detector = old._detector_for("cd_buffer", former_layout=True)
+    old, new = build(*LITERAL, "TTA.NORM_BLOCKS", True), build()
     old(frames)
     old.save(tmp_path / "state")
     new.load(as_version_1(tmp_path / "state"))
@@ -162,14 +149,14 @@ def test_an_old_state_keeps_its_rule_and_its_single_layer_blocks_until_a_reset(t
     new.load(tmp_path / "state")
     for _ in range(2):
         tiny.assert_same_detections(new(frames), old(frames), 1e-6)
-    assert len(new._detector.method.blocks) == 12 and switched_off(new._detector)[0] == [0, 1]
+    assert len(new.pipeline.adapter.method.blocks) == 12 and switched_off(new.pipeline.adapter)[0] == [0, 1]
     new.reset()
-    assert len(new._detector.method.blocks) == 4 and switched_off(new._detector)[0] == []
+    assert len(new.pipeline.adapter.method.blocks) == 4 and switched_off(new.pipeline.adapter)[0] == []
 
 
 def test_a_benchmarks_old_cells_count_as_literal(tiny_config):
     def name(method, *rule):
-        return folder_name(resolve_method(tiny_config("TTA.METHOD", method, *rule))[1])
+        return folder_name(resolved(tiny_config("TTA.METHOD", method, *rule)))
 
     assert name("cd_buffer") != name("cd_buffer", *LITERAL)
     assert name("none") == name("none", *LITERAL)

@@ -1,12 +1,11 @@
 """The seam between models and methods: frame hooks and copies."""
 
-import copy
-
 import pytest
 import torch
 
 import tiny
 from cd_buffer_d2.modeling.building import build_source_model
+from cd_buffer_d2.pipeline import attach_method
 
 
 def detections(model, inputs):
@@ -37,7 +36,8 @@ def test_a_copy_is_independent(tiny_config, method, variant):
     cfg = tiny_config("TTA.METHOD", method, "TTA.LR", 0.01, variant=variant)
     detector, (first, second, third) = tiny.online(cfg), tiny.batches(cfg)
     detector.step(first)
-    twin = copy.deepcopy(detector)
+    twin = attach_method(detector.cfg, detector.source_model(), detector.source)
+    twin.load_state(*detector.state())
     ahead = [twin.step(batch) for batch in (second, third)]
     for batch, expected in zip((second, third), ahead, strict=True):
         tiny.assert_same_detections(detector.step(batch), expected)

@@ -23,7 +23,7 @@ def assert_adapts(cfg, unadapted, trunk):
         predictor = AdaptivePredictor(cfg, source="scenes_train+limit=2", method=method)
         predictor(zoo.frames())  # cd_buffer changes nothing before it has learnt
         assert predictor(zoo.frames())[0].scores.tolist() != unadapted[0].scores.tolist()
-    layout = predictor._detector.model.layout
+    layout = predictor.pipeline.adapter.model.layout
     assert [site.stride for site in (layout.norms[0], layout.norms[-1])] == [2, 32]
     assert trunk(layout)
 

@@ -6,7 +6,7 @@ import pytest
 
 from cd_buffer_d2 import UserError
 from cd_buffer_d2.modeling import model_config
-from cd_buffer_d2.modeling.families import huggingface
+from cd_buffer_d2.modeling.families.huggingface import detector as huggingface
 
 
 @pytest.mark.parametrize(

@@ -167,7 +167,7 @@ def test_generated_networks(seed):
     dtype = [torch.float32, torch.float16, torch.bfloat16, torch.float64][seed % 4]
     build = partial(network, draw.choices(PARTS, k=draw.randint(1, 4)), draw.choice(NORMS), dtype, kind)
     sizes = [(draw.randint(33, 90), draw.randint(33, 90)) for _ in range(3)]
-    assert assert_own_outputs(build, sizes)._detector.model.layout.norms
+    assert assert_own_outputs(build, sizes).pipeline.adapter.model.layout.norms
 
 
 def test_a_copy_of_the_predictor_has_hooks_of_its_own():

@@ -11,7 +11,7 @@ from torchvision.models.detection import fasterrcnn_resnet50_fpn
 import tiny
 from cd_buffer_cli import main
 from cd_buffer_d2 import UserError
-from cd_buffer_d2.results import read_results
+from cd_buffer_d2.storage.results import read_results
 from dataset_trees import write_official_datasets
 
 BUILDERS = tiny.ROOT / "docs/examples/published.py"

@@ -106,7 +106,7 @@ def test_gains_and_offsets_are_inputs_of_one_graph(counts):
     predictors = pair()
     for gain in (2.0, 0.5):
         for predictor in predictors:
-            for site in predictor._detector.model.layout.norms:
+            for site in predictor.pipeline.adapter.model.layout.norms:
                 site.norm.recalibration = torch.full([site.channels], gain), torch.ones(site.channels)
         assert agrees_in_the_runtime(counts, *predictors, zoo.frames()[0])
     assert counts.exports == 1
@@ -121,7 +121,7 @@ def test_changed_weights_never_run_the_old_graph_and_the_source_keeps_its_own(co
     learnt = copy.deepcopy(source)
     assert agrees_in_the_runtime(counts, *learnt, zoo.frames()[0]) and counts.exports == 1
     for predictor in learnt:
-        change(predictor._detector.model.module.trunk)
+        change(predictor.pipeline.adapter.model.module.trunk)
     for predictors in (learnt, source):
         assert agrees_in_the_runtime(counts, *predictors, zoo.frames()[0]) and counts.exports == 2
 

@@ -13,7 +13,6 @@ from cd_buffer_d2.config.loading import apply_overrides
 from cd_buffer_d2.modeling.building import build_source_model, fingerprint, prepared
 from cd_buffer_d2.modeling.families import ModuleDetector
 from cd_buffer_d2.modeling.model_config import describe, module_config
-from cd_buffer_d2.modeling.selection import keep_classes, min_score, set_min_score
 
 DETECTRON2 = {
     "rcnn": [],
@@ -42,7 +41,7 @@ def build(request, tiny_config):
             return build_source_model(cfg)
         cfg = module_config(["MODEL.DEVICE", "cpu", *overrides])
         module = scattered if request.param == "callable" else zoo.torchvision_detector(request.param)
-        describe(cfg, model := ModuleDetector(model=module))
+        describe(cfg, model := ModuleDetector.around(module))
         return prepared(cfg, model)
 
     return built
@@ -68,9 +67,9 @@ def test_each_limit_takes_effect(build):
         detect(model).scores
     )
     lowered = copy.deepcopy(model)
-    set_min_score(lowered, 0.0)
+    lowered.set_min_score(0.0)
     assert len(detect(lowered)) == len(everything) > len(detect(model))
-    assert min_score(lowered) == min_score(model) == cut
+    assert lowered.cut == model.cut == cut
 
     # The other classes are out before the best two are taken, and a kept one's scores stay as they were.
     model = build(*EVERYTHING, MAX_COUNT, 2, "MODEL.KEPT_CLASSES", (1,))
@@ -101,7 +100,7 @@ def test_classes_are_kept_by_name_without_changing_the_fingerprint(tiny_config):
     assert set(detect(model).pred_classes.tolist()) == {1}
     assert fingerprint(kept, model) == fingerprint(plain, build_source_model(plain))
     with pytest.raises(UserError, match="from 0 to 1; it is 2"):
-        keep_classes(model, [2])
+        build_source_model(tiny_config("MODEL.KEPT_CLASSES", (2,)))
     with pytest.raises(UserError, match="Did you mean Person"):
         build_source_model(
             tiny_config("MODEL.CLASS_NAMES", ("Car", "Person"), "MODEL.KEPT_CLASSES", ("persn",))

@@ -10,7 +10,7 @@ from torchvision import models
 
 import zoo
 from cd_buffer_d2 import AdaptivePredictor, UserError, load_model_config
-from cd_buffer_d2.modeling.families.torchvision_zoo import _own_counts
+from cd_buffer_d2.modeling.families.torchvision.zoo import _own_counts
 from cd_buffer_d2.modeling.model_config import model_identity
 
 NAME = "ssdlite320_mobilenet_v3_large"
@@ -45,9 +45,9 @@ def test_own_weights_bring_their_number_of_classes(tmp_path):
     with torch.no_grad():
         zoo.assert_like_library(predictor(frame), model([zoo.as_tensor(frame)])[0], 1e-3)
     assert predictor.class_names == ["class 0", "class 1", "class 2"]
-    other = predictor._cfg.clone()
+    other = predictor.pipeline.given.clone()
     other.MODEL.SPEC = "torchvision:ssd300_vgg16"
-    assert model_identity(predictor._cfg) != model_identity(other)
+    assert model_identity(predictor.pipeline.given) != model_identity(other)
 
 
 @pytest.mark.parametrize(

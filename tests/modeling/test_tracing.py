@@ -9,6 +9,7 @@ from torchvision.models import convnext, swin_transformer
 import tiny
 import zoo
 from cd_buffer_d2 import AdaptivePredictor
+from cd_buffer_d2.methods.registry import resolved
 from cd_buffer_d2.methods.step import OnlineDetector
 from cd_buffer_d2.modeling.building import build_source_model, prepared
 from cd_buffer_d2.modeling.families import ModuleDetector
@@ -16,7 +17,7 @@ from cd_buffer_d2.modeling.model_config import module_config
 
 
 def opened(module):
-    return prepared(module_config(["MODEL.DEVICE", "cpu"]), ModuleDetector(model=module))
+    return prepared(module_config(["MODEL.DEVICE", "cpu"]), ModuleDetector.around(module))
 
 
 def sites_of(module):
@@ -73,7 +74,7 @@ def test_outside_resnets_cd_buffer_switches_off_no_more_channels_than_are_idle(i
     module.trunk[-3].weight.data[:idle], module.trunk[-3].bias.data[:idle] = 1e-3, 0
     predictor = AdaptivePredictor.from_module(module, "scenes_train+limit=2", "cd_buffer")
     predictor(zoo.frames())
-    assert predictor._detector.metrics["masked_share"] == masked / 32
+    assert predictor.pipeline.adapter.metrics["masked_share"] == masked / 32
 
 
 class Viewing(nn.Module):
@@ -162,7 +163,7 @@ def test_cd_buffer_learns_on_torchvisions_resnet_exactly_as_on_detectron2s(tiny_
         (site.name, site.stage, site.stride) for site in model.layout.norms
     ]
     source = {"norm_inputs": {renamed(name): value for name, value in ours.source["norm_inputs"].items()}}
-    theirs = OnlineDetector(cfg, model, source)
+    theirs = OnlineDetector(resolved(cfg), model, source)
     for batch in tiny.batches(cfg):
         ours.step(batch)
         theirs.step(batch)

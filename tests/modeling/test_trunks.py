@@ -50,7 +50,7 @@ RESNETS = {
 @torch.no_grad()
 def test_a_branch_reads_each_blocks_shortcut_and_joins_before_its_last_relu(name):
     build, path_length = RESNETS[name]
-    layout = prepared(module_config(["MODEL.DEVICE", "cpu"]), ModuleDetector(model=build())).layout
+    layout = prepared(module_config(["MODEL.DEVICE", "cpu"]), ModuleDetector.around(build())).layout
     assert [block.stage for block in layout.blocks] == [1, 1, 2, 2, 3, 4]
     assert {len(block.norms) for block in layout.blocks} == {path_length}
     assert all(site.stage == block.stage for block in layout.blocks for site in block.norms)

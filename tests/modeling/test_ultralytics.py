@@ -15,8 +15,7 @@ from cd_buffer_cli import main
 from cd_buffer_d2 import AdaptivePredictor, UserError, load_model_config
 from cd_buffer_d2.config.limits import MAX_COUNT, MAX_IOU, MIN_SCORE
 from cd_buffer_d2.modeling.building import build_source_model
-from cd_buffer_d2.modeling.families.yolo_masks import masks_in_frame
-from cd_buffer_d2.modeling.selection import min_score, set_min_score
+from cd_buffer_d2.modeling.families.yolo.masks import masks_in_frame
 from cd_buffer_d2.video import read_detections
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
@@ -196,8 +195,8 @@ def test_the_cut_can_be_lowered_between_frames(saved, kind):
     path = saved("segment", imgsz=96) if kind == "export" else saved(kind)
     model = build_source_model(load_model_config(path, [*ON_CPU, MIN_SCORE, 0.999]))
     assert len(detect(model)) == 0
-    set_min_score(model, CUT)
-    assert (len(detect(model)) > 0, min_score(model)) == (True, 0.999)
+    model.set_min_score(CUT)
+    assert (len(detect(model)) > 0, model.cut) == (True, 0.999)
 
 
 @pytest.mark.parametrize("kind", ["detect", "rtdetr"])
@@ -221,7 +220,7 @@ def test_methods_attach_to_the_backbone(saved, kind):
         predictor = AdaptivePredictor(cfg, source="scenes_train+limit=2", method=method)
         predictor(zoo.frames())
         assert predictor(zoo.frames())[0].scores.tolist() != unadapted.scores.tolist()
-    assert [site.stride for site in predictor._detector.model.layout.norms[:5]] == [2, 4, 8, 16, 32]
+    assert [site.stride for site in predictor.pipeline.adapter.model.layout.norms[:5]] == [2, 4, 8, 16, 32]
 
 
 def test_bfloat16_leaves_the_boxes_of_a_wide_frame_in_place(saved):

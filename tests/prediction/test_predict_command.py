@@ -21,8 +21,8 @@ import tiny
 from cd_buffer_d2 import AdaptivePredictor, UserError
 from cd_buffer_d2.modeling.detector import frame_outputs
 from cd_buffer_d2.prediction import watching
+from cd_buffer_d2.storage.detections import DetectionsWriter
 from cd_buffer_d2.video import read_detections
-from cd_buffer_d2.video.detections import DetectionsWriter
 from cd_buffer_d2.video.encoding import VideoWriter
 
 # A method whose every detection depends on all the frames before it.
@@ -39,14 +39,14 @@ def files_in(folder):
 
 def at_call(number, action, monkeypatch):
     """Do `action` as the predictor gets its frame of that number."""
-    calls, real = count(), AdaptivePredictor._follow
+    calls, real = count(), AdaptivePredictor.follow
 
     def follow(*arguments):
         if next(calls) == number:
             action()
         return real(*arguments)
 
-    monkeypatch.setattr(AdaptivePredictor, "_follow", follow)
+    monkeypatch.setattr(AdaptivePredictor, "follow", follow)
 
 
 def test_a_video_gives_the_predictors_detections_and_a_summary(predict, tiny_config, video, tmp_path, capsys):

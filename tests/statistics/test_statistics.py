@@ -14,6 +14,7 @@ import tiny
 from cd_buffer_cli import main
 from cd_buffer_d2 import UserError
 from cd_buffer_d2.methods import source_statistics
+from cd_buffer_d2.methods.registry import resolved
 from cd_buffer_d2.methods.source_statistics import load_source, statistics_for
 from cd_buffer_d2.modeling import ImageSizes
 from cd_buffer_d2.modeling.building import build_source_model
@@ -26,7 +27,7 @@ def sizes_of(*sizes):
 
 
 def statistics(cfg):
-    return statistics_for(cfg, build_source_model(cfg), load_source(cfg))
+    return statistics_for(resolved(cfg), build_source_model(cfg), load_source(cfg))
 
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=40)

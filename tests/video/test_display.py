@@ -152,6 +152,7 @@ def test_an_ordinary_picture_in_16_bits_is_not_stretched(tmp_path):
 
 @pytest.mark.parametrize("name", ["IMG_1.HEIC", "upload"])
 def test_a_heic_is_read_whole_and_upright(tmp_path, monkeypatch, name):
+    pillow_heif.register_heif_opener()  # to write one
     monkeypatch.setattr(pillow_heif.options, "GRID_TILE_SIZE", 64)
     picture, exif = cv2.resize(marked(), (192, 128)), Image.Exif()
     exif[0x0112] = 6

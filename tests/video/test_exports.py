@@ -16,9 +16,9 @@ from trackeval.datasets import MotChallenge2DBox
 from ultralytics.data.utils import img2label_paths, verify_image_label
 
 from cd_buffer_d2.data import load_dataset
-from cd_buffer_d2.video.detections import DetectionsWriter
-from cd_buffer_d2.video.exports.exporter import Exporter
-from cd_buffer_d2.video.findings import Findings
+from cd_buffer_d2.prediction.exports.exporter import Exporter
+from cd_buffer_d2.prediction.findings import Findings
+from cd_buffer_d2.storage.detections import DetectionsWriter
 from cd_buffer_d2.video.inputs import find_clips
 from footage import frames_of, number_of, numbered, write_video
 

@@ -9,9 +9,9 @@ from detectron2.evaluation.coco_evaluation import instances_to_coco_json
 from detectron2.structures import Boxes, Instances
 from pycocotools import mask as coco_mask
 
-from cd_buffer_d2.video.findings import Findings
+from cd_buffer_d2.prediction.findings import Findings
+from cd_buffer_d2.prediction.tally import Tally
 from cd_buffer_d2.video.lettering import label_picture
-from cd_buffer_d2.video.tally import Tally
 
 NAMES = ["car", "person"]
 
@@ -87,7 +87,7 @@ def test_an_object_has_its_own_colour_and_its_id_in_its_label():
 
 
 def test_the_tally_counts_an_object_once_under_its_last_class(monkeypatch):
-    monkeypatch.setattr("cd_buffer_d2.video.tally._REMEMBERED", 3)
+    monkeypatch.setattr("cd_buffer_d2.prediction.tally._REMEMBERED", 3)
     tally = Tally(0.5)
     for video, parked in (("a", "bus"), ("a", "car"), ("b", "car")):
         for _ in range(10):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import footage
-from cd_buffer_d2.video.identity import as_first_listed, digest_of
+from cd_buffer_d2.video.identity import digest_of
 from cd_buffer_d2.video.inputs import find_clips
 from footage import copy_of, frames_of, number_of, numbered, write_video
 
@@ -92,13 +92,6 @@ def test_live_hls_drops_nothing_for_a_model_that_is_faster_than_the_stream(tmp_p
         ]
     assert [number_of(frame.image) for frame in frames] == list(range(25)) * 4
     assert np.diff([frame.time for frame in frames]) == pytest.approx(0.04)
-
-
-def test_a_run_of_the_second_release_keeps_the_files_that_it_saw(tmp_path, caplog):
-    (tmp_path / "b.mp4").write_bytes(b"video")
-    earlier = as_first_listed(find_clips(str(tmp_path)))
-    (tmp_path / "a.264").touch()
-    assert as_first_listed(find_clips(str(tmp_path))) == earlier and "Left out: a.264" in caplog.text
 
 
 def test_an_input_is_known_by_its_content_and_its_channel(tmp_path, monkeypatch):

@@ -1,7 +1,9 @@
 """The config that a command's arguments describe."""
 
+import os
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import fields
 from typing import Any
 
 from detectron2.config import CfgNode
@@ -16,11 +18,11 @@ from cd_buffer_d2.config.model import (
     with_background,
 )
 from cd_buffer_d2.data import load_dataset
+from cd_buffer_d2.data.addresses import is_address, shown
 from cd_buffer_d2.data.configured import set_source
 from cd_buffer_d2.errors import UserError
 from cd_buffer_d2.modeling.model_config import load_model_config, load_sized_config
 from cd_buffer_d2.process import check_device
-from cd_buffer_d2.video.sampling import as_image_set
 
 _KEY_OF_FLAG = {
     "weights": "MODEL.WEIGHTS",
@@ -41,6 +43,8 @@ def config_from(args: Namespace) -> CfgNode:
     else:
         cfg = load_sized_config(args.config_file, _overrides(args))
     if getattr(args, "source", None):
+        from cd_buffer_d2.video.sampling import as_image_set  # which loads FFmpeg
+
         set_source(cfg, as_image_set(args.source))
     if getattr(args, "target", None):
         cfg.DATASETS.TEST = tuple(args.target)
@@ -48,6 +52,16 @@ def config_from(args: Namespace) -> CfgNode:
         choose_classes(cfg, args.classes, has_source=bool(getattr(args, "source", None)))
     check_device(cfg)
     return cfg
+
+
+def job_from(kind: Any, args: Namespace) -> Any:
+    """The job of `predict` or `learn`, whose fields are the command's flags."""
+    if args.opts and (os.path.isfile(args.opts[0]) or is_address(args.opts[0])):
+        raise UserError(
+            f"--input takes one name, but {shown(args.opts[0])} follows. Put a pattern in quotes."
+        )
+    given = {field.name: getattr(args, field.name, None) for field in fields(kind)}
+    return kind(**{name: value for name, value in given.items() if value is not None})
 
 
 def choose_classes(cfg: CfgNode, given: Sequence[str], has_source: bool = False) -> None:

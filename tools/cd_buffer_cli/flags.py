@@ -71,6 +71,13 @@ def add_source(parser: ArgumentParser) -> None:
     parser.add_argument("--source", metavar="DATASET", help=f"clear-weather images: a video, or {DATASET}")
 
 
+def add_mode(parser: ArgumentParser) -> None:
+    earlier = parser.add_mutually_exclusive_group()
+    for mode, meaning in (("resume", "go on with"), ("overwrite", "replace")):
+        text = f"{meaning} the run in the output folder"
+        earlier.add_argument(f"--{mode}", dest="mode", action="store_const", const=mode, help=text)
+
+
 def add_processes(parser: ArgumentParser) -> None:
     parser.add_argument("--num-gpus", type=positive, default=1, help="processes per machine, also on the CPU")
     parser.add_argument("--num-machines", type=positive, default=1, help="machines in all")

@@ -18,6 +18,7 @@ from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
 from cd_buffer_d2.config.loading import decisive_settings
 from cd_buffer_d2.config.plugins import import_plugin
+from cd_buffer_d2.distributed import gathered
 from cd_buffer_d2.errors import UserError
 from cd_buffer_d2.process import reuse_freed_memory
 
@@ -105,7 +106,7 @@ def _process(
 
 def _require_one_config(cfg: CfgNode) -> None:
     """Each machine has a command line of its own."""
-    first, *others = comm.all_gather(decisive_settings(cfg))
+    first, *others = gathered([decisive_settings(cfg)])
     for other in others:
         if keys := [key for key in first if other.get(key) != first[key] and not key.startswith(_PATHS)]:
             raise UserError(f"The machines differ in {', '.join(keys)}. Give each the same settings.")

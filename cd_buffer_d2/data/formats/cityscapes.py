@@ -11,7 +11,7 @@ import cv2
 import numpy as np
 
 from ...errors import UserError, unknown_name
-from ...files import cache_folder, write_json
+from ...storage.files import cache_folder, write_json
 from ..dataset import Dataset, Id
 from ..folders import datasets_root, missing_dataset, require, walk_files
 from ..images import UnreadableImage, image_size, read_value_map

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from ...errors import UserError, unknown_name
-from ..dataset import Dataset, Id, Size
+from ..dataset import Dataset, Extent, Id
 from ..depth import KITTI_CROP
 from ..folders import datasets_root, files_by_stem, find, find_all, require
 from ..images import UnreadableImage, image_size, size_text, unread_images
@@ -70,7 +70,7 @@ def _read_samples(
 
 
 def _require_clear_sizes(
-    root: Path, images: Path, samples: list[Sample], never_clear: Size | None = None
+    root: Path, images: Path, samples: list[Sample], never_clear: Extent | None = None
 ) -> None:
     """Labels state no size, so only the clear images show that others were cropped or resized.
 
@@ -89,7 +89,7 @@ def _require_clear_sizes(
             )
 
 
-def _size_if_readable(image: Path | None) -> Size | None:
+def _size_if_readable(image: Path | None) -> Extent | None:
     try:
         return image_size(image) if image else None
     except UnreadableImage:  # reported when the dataset that uses it is assembled

@@ -1,22 +1,22 @@
 """Mean teacher: a student trains on the model's confident boxes, and the model is the student's average."""
 
 import copy
+from typing import Any
 
 import torch
 from detectron2.config import CfgNode
 from detectron2.structures import Instances
-from detectron2.utils import comm
 from torch import Tensor, nn
 
 from ...config.keys import method_keys
 from ...config.loading import check_range
-from ...distributed import global_mean, total
+from ...distributed import global_mean, own_place, total
 from ...modeling import Detector, ForwardPass
+from ...modeling.building import seeded_draws
 from ...statistics.probes import Probe
 from .. import needs
 from ..base import Method
 from ..registry import METHOD_REGISTRY
-from ..self_training import detectron2_loss, in_training_mode, seeded_draws
 from .mean_teacher_augmentation import strongly_augmented
 
 KEYS = method_keys("MEAN_TEACHER")
@@ -40,7 +40,7 @@ class MeanTeacher(Method):
 
     def setup(self) -> None:
         self.teacher = nn.ParameterList(_weights(self.model))  # the model's own, so that they are saved
-        self.student = in_training_mode(copy.deepcopy(self.model))
+        self.student = copy.deepcopy(self.model)
         self.student_weights = _weights(self.student)
         self.frames: list[Tensor] = []  # of the current batch
         self.hooks.append(self.model.on_frames(self._keep))
@@ -78,18 +78,19 @@ class MeanTeacher(Method):
 
     def _pseudo_labels(self, found: Instances) -> Instances:
         kept = (found.scores > self.cfg.TTA.MEAN_TEACHER.THRESHOLD) & found.pred_boxes.nonempty()
-        return Instances(
-            found.image_size, gt_boxes=found.pred_boxes[kept], gt_classes=found.pred_classes[kept]
-        )
+        found = found[kept.nonzero().flatten()]  # one read from the device serves all fields
+        labels = Instances(found.image_size, gt_boxes=found.pred_boxes, gt_classes=found.pred_classes)
+        labels.gt_scores = torch.ones_like(found.scores)
+        return labels
 
     def _own_seeds(self) -> list[int]:
-        """From this process's first frame on. A frame draws the same in whichever process it is."""
-        earlier = sum(comm.all_gather(len(self.frames))[: comm.get_rank()])
-        return torch.randint(2**31, (self.sizes.count,), generator=self.generator())[earlier:].tolist()
+        """A frame draws the same in whichever process it is."""
+        seeds = torch.randint(2**31, (self.sizes.count,), generator=self.generator())
+        return seeds[own_place(len(self.frames))].tolist()
 
-    def _student_loss(self, frame: Tensor, labels: Instances) -> Tensor:
+    def _student_loss(self, frame: Tensor, labels: Instances) -> Any:
         image = strongly_augmented(frame, self.model.input_format)
-        return detectron2_loss(self.student, image, labels)
+        return self.student.training_loss(image, labels, range(self.model.num_classes))
 
 
 def _weights(model: Detector) -> list[nn.Parameter]:

@@ -7,7 +7,7 @@ from detectron2.config import CfgNode
 from torch import Tensor, nn
 
 from ...config.keys import method_keys
-from ...config.loading import check_range
+from ...config.loading import changed, check_range
 from ...modeling import Detector, ForwardPass
 from ...statistics.probes import Probe
 from ..base import Method
@@ -39,10 +39,8 @@ class Parallel(Method):
         return list(dict.fromkeys(BufferTTA.probes(cfg, model) + PruningTTA.probes(cfg, model)))
 
     def setup(self) -> None:
-        every_stage = self.cfg.clone()
-        every_stage.merge_from_list(["TTA.STAGES", ()])
         self.additive = BufferTTA(self.cfg, self.model, self.source)
-        self.subtractive = _PruningPart(every_stage, self.model, self.source)
+        self.subtractive = _PruningPart(changed(self.cfg, {"TTA.STAGES": ()}), self.model, self.source)
         self.hooks += self.additive.hooks + self.subtractive.hooks
 
     def trainable(self) -> Iterator[nn.Parameter]:

@@ -60,18 +60,20 @@ def spare_limit(model: Detector, sites: Sequence[NormSite], sizes: Tensor, candi
     A later layer may amplify a faint channel, so the mask is tried out on a made-up image.
     """
     limit = FAINT * float(sizes.median())
-    unmasked: list[Tensor] = []
     for _ in range(_TRIALS):
         off = candidates & (sizes < limit)
-        if not off.any():
-            return limit
-        unmasked = unmasked or _stage_outputs(model, {})
-        masks = (~off).to(sizes).split([site.channels for site in sites])
-        masked = _stage_outputs(model, dict(zip(sites, masks, strict=True)))
-        if all((a - b).norm() <= TOLERANCE * b.norm() for a, b in zip(masked, unmasked, strict=True)):
+        if not off.any() or damage_of(model, sites, (~off).to(sizes)) <= TOLERANCE:
             return limit
         limit = float(sizes[off].median())  # which halves their number
     return 0.0
+
+
+@torch.no_grad()
+def damage_of(model: Detector, sites: Sequence[NormSite], mask: Tensor) -> float:
+    """The largest share by which a mask over all the sites' channels moves a stage's output."""
+    masks = dict(zip(sites, mask.split([site.channels for site in sites]), strict=True))
+    pairs = zip(_stage_outputs(model, masks), _stage_outputs(model, {}), strict=True)
+    return max(float(masked.dist(plain) / plain.norm().clamp(min=1e-30)) for masked, plain in pairs)
 
 
 def _stage_outputs(model: Detector, masks: Mapping[NormSite, Tensor]) -> list[Tensor]:

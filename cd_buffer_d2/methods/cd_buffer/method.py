@@ -1,5 +1,6 @@
 """CD-Buffer (Song, Kim and Hwang, CVPR 2026)."""
 
+import logging
 import math
 from collections.abc import Iterator
 from functools import partial
@@ -19,13 +20,15 @@ from .. import needs
 from ..base import Method
 from ..registry import METHOD_REGISTRY
 from .additive import AdditiveBuffer, FullBuffer, LowRankBuffer, MLPBuffer, PointwiseBuffer
-from .effect import OutputSizes, spare_limit
-from .first_mask import FirstMaskCheck
+from .effect import OutputSizes, damage_of, spare_limit
 from .subtractive import MaskScores, inverse_mask
 
 # The key in `scalars` of the score below which a channel may be off. A state without it follows the literal
 # rule, as all of the first two releases do, whatever the config says.
 _LIMIT = "spare_limit"
+_MUCH = 0.2  # of a stage's output. Raising it hides milder damage by the literal mask.
+
+logger = logging.getLogger(__name__)
 
 KEYS = method_keys("CD_BUFFER")
 # The paper's start: scores at |gamma|, MASKED_SHARE of the channels always off, and random adapters.
@@ -99,9 +102,12 @@ class CDBuffer(Method):
         self.output_sizes = OutputSizes(self.sites, self.maps)
         if not options.LITERAL:
             self._score_by_effect()
-        elif options.SUBTRACTIVE:
-            check = FirstMaskCheck(self.model, self.scores.by_site(self.scores.hard))
-            self.hooks.append(self.model.on_frames(check))
+        elif options.SUBTRACTIVE and (damage := damage_of(self.model, self.sites, self.scores.hard)) > _MUCH:
+            logger.warning(
+                "CD-Buffer's first mask changes the features by %.0f%%, as this model uses channels with a "
+                "small |gamma|. TTA.CD_BUFFER.LITERAL False switches off only those that it can spare.",
+                100 * damage,
+            )
         self.additive = [self._build_additive(block) for block in self.blocks]
         self.adapters = nn.ModuleList(self.additive)
         for block, buffer in zip(self.blocks, self.additive, strict=True):

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from ...distributed import sum_in_place
 from ...modeling import Detector, ForwardPass, NormSite
-from ...statistics.probes import Probe
-from .frames import (
+from ...scene.signature import (
     SIGNATURE_SIZE,
     power_spectrum,
     signature_and_structure,
@@ -18,6 +17,7 @@ from .frames import (
     thumbnail_grid,
     tone_shares,
 )
+from ...statistics.probes import Probe
 
 
 class ClearFrames(Probe):

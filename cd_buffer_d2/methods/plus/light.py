@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from ...scene.signature import local_mean, thumbnail, tone_shares
 from .evidence import Evidence
-from .frames import local_mean, thumbnail, tone_shares
 
 MAX_GAIN = 30.0
 # The regions' discrepancy, beyond chance, that a tone curve may leave. Under a veil it is put down to

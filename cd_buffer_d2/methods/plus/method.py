@@ -7,21 +7,21 @@ from typing import Any
 
 import torch
 from detectron2.config import CfgNode
-from detectron2.utils import comm
 from torch import Tensor, nn
 
 from ...config.keys import method_keys
 from ...config.loading import check_range
+from ...distributed import gathered, own_place
 from ...errors import UserError
 from ...modeling import CDBufferMeta, Detector, ImageSizes, NormSite
+from ...scene.gate import Gate
+from ...scene.signature import signature_and_structure
 from ...statistics.probes import Probe
 from ..base import Method
 from ..registry import METHOD_REGISTRY
 from .channels import ChannelCorrection
 from .clear_frames import ClearFrames
 from .evidence import Evidence
-from .frames import signature_and_structure
-from .gate import Gate
 from .light import LightCorrection
 from .spectrum import SpectrumCorrection
 
@@ -122,8 +122,8 @@ class CDBufferPlus(Method):
     def _track(self, frames: list[Tensor]) -> tuple[list[bool], int]:
         """Tell the gate. Returns which own frames to learn from, and how many all processes have."""
         summaries = [torch.cat(signature_and_structure(frame)) for frame in frames]
-        shares = comm.all_gather(torch.stack(summaries).cpu() if frames else torch.empty(0))
-        useful, changed = self.tracker.observe(torch.cat(shares))
+        shares = gathered(map(torch.clone, torch.stack(summaries).cpu()) if frames else ())
+        useful, changed = self.tracker.observe(torch.stack(shares))
         known = 0 if changed else self.scalars["frames"]
         if self.gated and not self.tracker.is_open(bool(known)):
             known, useful = 0, [False] * len(useful)
@@ -134,8 +134,7 @@ class CDBufferPlus(Method):
         self.scalars["waiting"] = 0 if any(useful) else waiting
         self.scalars["frames"] = min(known + sum(useful), self.options.WINDOW)
 
-        start = sum(len(share) for share in shares[: comm.get_rank()])
-        own = slice(start, start + len(frames))
+        own = own_place(len(frames))
         sizes = tuple(
             size if use else (0, 0) for size, use in zip(self.sizes.everywhere, useful, strict=True)
         )

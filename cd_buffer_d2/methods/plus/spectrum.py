@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from ...scene.signature import PATCH, opponent_colours, power_spectrum, spectrum_shape
 from .evidence import Evidence
-from .frames import PATCH, opponent_colours, power_spectrum, spectrum_shape
 
 MAX_GAIN = 8.0
 _BORDER = PATCH // 2

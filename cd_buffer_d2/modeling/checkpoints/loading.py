@@ -12,7 +12,7 @@ from safetensors import SafetensorError
 
 from ...config.loading import decisive_settings
 from ...errors import UserError, unknown_name
-from ...files import atomic_path, write_text
+from ...storage.files import atomic_path, write_text
 from ..detector import COUNTER
 from .files import check_plain_pickle, read_checkpoint, with_model_entry
 from .hub import weights_file

@@ -1,8 +1,8 @@
-"""The families of detectors, one to a file. Importing one registers it."""
+"""The families of detectors, one to a folder. Importing one registers it."""
 
-from . import huggingface, python_file, torchvision_zoo, yolo, yolo_onnx  # noqa: F401
-from .detectron import Detectron2Detector
+from . import huggingface, torchvision, yolo  # noqa: F401
+from .detectron import CDBufferMeta, Detectron2Detector
 from .module import ModuleDetector
 from .registry import MODEL_FAMILIES
 
-__all__ = ["MODEL_FAMILIES", "Detectron2Detector", "ModuleDetector"]
+__all__ = ["MODEL_FAMILIES", "CDBufferMeta", "Detectron2Detector", "ModuleDetector"]

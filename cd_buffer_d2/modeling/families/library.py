@@ -1,13 +1,16 @@
 """What the families share whose steps before and after the network are ours to arrange."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
-from ...errors import UserError
-from .limits import Limits
+from ..image_sizes import Size
+from ..limits import Limits
+from ..runtime import Part
+from .module import ModuleDetector
 
 
 class LibraryModel(nn.Module):
@@ -22,18 +25,49 @@ class LibraryModel(nn.Module):
         raise NotImplementedError
 
     def allow(self, asked: Limits) -> None:
-        """Make way for the limits that the user has set, or refuse one that cannot take effect."""
+        """As `Detector.allow`."""
+
+
+class LibraryDetector(ModuleDetector):
+    resizes = True
+
+    @classmethod
+    def claims(cls, model: Any) -> bool:
+        return isinstance(model, LibraryModel)
+
+    def own_limits(self) -> Limits:
+        return self.module.limits
+
+    def allow(self, asked: Limits) -> None:
+        self.module.allow(asked)
+
+    def apply_limits(self) -> None:
+        self.module.limits = self.limits
+
+    def limits_left(self) -> Limits:
+        return Limits()
+
+    def resize_to(self, side: int) -> None:
+        self.module.resize_to(side)
+
+    def keep_to_boxes(self) -> None:
+        self.module.boxes_only = True
+
+    def runtime_parts(self, fast: bool) -> list[Part]:
+        return [Part(self.module.network)] if hasattr(self.module, "network") else []
+
+    def as_taken(self, image: Tensor) -> Tensor:
+        return image if image.dtype == torch.uint8 else image / 255
+
+    def masks_at(self, masks: Tensor, size: Size) -> Tensor:
+        if masks.shape[1:] == size:
+            return masks
+        # There may be hundreds, too many to hold as floats.
+        return F.interpolate(masks[:, None].view(torch.uint8), size, mode="nearest-exact")[:, 0].view(
+            torch.bool
+        )
 
 
 def in_8_bits(image: Tensor) -> Tensor:
     """Of an image in uint8, or in 0 to 1."""
     return image if image.dtype == torch.uint8 else image.detach().mul(255).round_().clamp_(0, 255).byte()
-
-
-def listed_names(names: Any) -> tuple[str, ...]:
-    """From a list, or from a dict by label."""
-    if isinstance(names, Mapping) and all(isinstance(label, int) for label in names):
-        names = [names.get(label, f"class {label}") for label in range(max(names, default=-1) + 1)]
-    if isinstance(names, str | Mapping) or not all(isinstance(name, str) for name in names):
-        raise UserError(f"class_names must be a list of names in the order of the labels, not {names!r}.")
-    return tuple(map(str, names))

@@ -45,8 +45,8 @@ class Call(nn.Module):
     def rehearse(self, inputs: dict[str, Tensor]) -> tuple[Tensor, ...]:
         """The outputs for made-up inputs, from code that may do what a trace cannot follow."""
         with undisturbed(self.network):
-            before, outputs = digest_of(self.network), self(*map(torch.clone, inputs.values()))
-            if digest_of(self.network) != before:
+            before, outputs = network_digest(self.network), self(*map(torch.clone, inputs.values()))
+            if network_digest(self.network) != before:
                 raise ValueError("it keeps something from frame to frame")
         return outputs
 
@@ -86,7 +86,7 @@ class _Traceable(TorchFunctionMode):
         return func(*args, **kwargs or {})
 
 
-def digest_of(network: nn.Module) -> str:
+def network_digest(network: nn.Module) -> str:
     """Of its weights, its settings and its code, as they are now."""
     digest, files = hashlib.sha256(torch.__version__.encode()), {__file__}
     for layer in network.modules():

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
-from ...files import cache_folder, write_bytes
+from ...storage.files import cache_folder, write_bytes
 from .export import Call
 from .session import EightBits, open_session, run
 

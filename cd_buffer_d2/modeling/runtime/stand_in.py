@@ -12,7 +12,7 @@ from torch import nn
 
 from ..canvas import Canvas
 from ..norms import AdaptableNorm
-from .export import Call, digest_of
+from .export import Call, network_digest
 from .graph import Graph
 
 logger = logging.getLogger(__name__)
@@ -76,7 +76,7 @@ class Runtime:
         vectors = torch.cat([torch.zeros(1), *(x for x in weights if x.ndim == 1)]).numpy().tobytes()
         stamp = vectors, [(x.data_ptr(), x.is_inference() or x._version) for x in weights]
         if part not in self._digests or self._digests[part][0] != stamp:
-            self._digests[part] = stamp, digest_of(part.network)
+            self._digests[part] = stamp, network_digest(part.network)
         norms = {index: each for index, each in enumerate(layers) if isinstance(each, AdaptableNorm)}
         corrected = {index: norm for index, norm in norms.items() if norm.recalibration or norm.matching}
         call, digest = Call(part.network, method, corrected, (args, kwargs)), self._digests[part][1]

@@ -27,7 +27,7 @@ def frame():
 def test_the_model_sees_opencvs_frame_in_its_own_format(tiny_config, frame, colours, as_float):
     detector = tiny.online(tiny_config("TTA.METHOD", "clahe", "TTA.CLAHE.CLIP", 3.0))
     detector.model.input_format, seen = colours, []
-    detector.reset()
+    detector = tiny.afresh(detector)
     detector.model.on_frames(seen.extend)
     if colours == "L":
         frame = np.repeat(frame[:, :, :1], 3, axis=2)

@@ -3,7 +3,7 @@ from functools import cache
 import pytest
 
 from cd_buffer_d2.errors import UserError
-from cd_buffer_d2.methods.registry import required_probes, resolve_method
+from cd_buffer_d2.methods.registry import required_probes, resolved
 from cd_buffer_d2.modeling.building import build_source_model
 
 NEED_BATCH_NORM = ["norm", "dua", "tent", "buffer_tta", "parallel"]
@@ -14,8 +14,8 @@ def ask_for_probes(tiny_config):
     model_of = cache(lambda variant: build_source_model(tiny_config(variant=variant)))
 
     def ask(name, *overrides, variant="bn"):
-        method, cfg = resolve_method(tiny_config("TTA.METHOD", name, *overrides, variant=variant))
-        required_probes(method, cfg, model_of(variant))
+        cfg = resolved(tiny_config("TTA.METHOD", name, *overrides, variant=variant))
+        required_probes(cfg, model_of(variant))
 
     return ask
 

@@ -4,6 +4,7 @@ from detectron2.structures import Boxes, Instances
 from torch.distributions import MultivariateNormal, kl_divergence
 from torch.testing import assert_close
 
+import tiny
 from cd_buffer_d2.methods.baselines.whw import probes
 from methods.baselines import literal
 
@@ -33,7 +34,7 @@ def test_losses_and_clipped_gradients(online, clear, mixed, variant, memory):
         "objects/mean": torch.stack([rows.mean(0) for rows in objects]),
         "objects/covariance": torch.stack([rows.T.cov() for rows in objects]),
     }
-    detector.reset()
+    detector = tiny.afresh(detector)
     assert literal.trained(detector) == set(detector.method.adapters.parameters())
     gradients = literal.step_gradients(detector, mixed)
 

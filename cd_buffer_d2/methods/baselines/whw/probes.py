@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from detectron2.layers import ShapeSpec
 from detectron2.structures import Instances, pairwise_iou
-from detectron2.utils import comm
 from torch import Tensor
 from torch.nn import functional as F
 
+from ....distributed import gathered
 from ....modeling import Detector, ForwardPass, ImageSizes
 from ....statistics.box_head import BoxHeadTap
 from ....statistics.gaussians import RunningGaussians, spatial_means
@@ -49,7 +49,7 @@ class LevelGaussians(Probe):
         for level, means in level_means(self.model, result.features, self.sizes).items():
             self.gaussians[level].add(means)
             if len(self.samples[level]) < SAMPLE_IMAGES:
-                self.samples[level] += torch.cat(comm.all_gather(means.cpu()))
+                self.samples[level] += gathered(map(torch.clone, means.cpu()))
 
     def results(self) -> dict[str, Tensor]:
         results: dict[str, Tensor] = {}

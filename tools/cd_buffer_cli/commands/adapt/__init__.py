@@ -16,7 +16,7 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--target", action="append", metavar="DATASET", help=f"{flags.DATASET}; repeat it for a sequence"
     )
-    parser.add_argument("--resume", action="store_true", help="continue the run in OUTPUT_DIR")
+    flags.add_mode(parser)
     parser.add_argument(
         "--eval-only", action="store_true", help="score without adapting, unless the command names a method"
     )

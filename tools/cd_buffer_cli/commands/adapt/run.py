@@ -5,10 +5,10 @@ from argparse import Namespace
 from detectron2.config import CfgNode
 from detectron2.utils import comm
 
-from cd_buffer_d2.evaluation.hooks.monitoring import CocoTables
-from cd_buffer_d2.evaluation.trainer import TTATrainer
+from cd_buffer_d2.engine.hooks.monitoring import CocoTables
+from cd_buffer_d2.engine.tta_trainer import TTATrainer
 from cd_buffer_d2.process import start_logging
-from cd_buffer_d2.results import comparison_table
+from cd_buffer_d2.storage.results import comparison_table
 
 from ...configuring import config_from
 from ...idle_keys import check_keys_of_adapting
@@ -23,12 +23,12 @@ def run(args: Namespace) -> None:
     elif args.eval_only:
         print("--eval-only: scoring the unadapted model. To adapt it, add --method.")
         cfg.TTA.METHOD = "none"
-    launch_processes(_adapt, args, cfg, args.resume)
+    launch_processes(_adapt, args, cfg, args.mode)
 
 
-def _adapt(cfg: CfgNode, resume: bool) -> None:
+def _adapt(cfg: CfgNode, mode: str | None) -> None:
     start_logging(None)  # a refused run leaves the folder alone
-    trainer = TTATrainer(cfg, resume)
+    trainer = TTATrainer(cfg, mode == "resume", overwrite=mode == "overwrite")
     start_logging(cfg.OUTPUT_DIR)
     trainer.register_hooks([tables := CocoTables()])
     rows = trainer.train()

@@ -7,10 +7,10 @@ from pathlib import Path
 from cd_buffer_d2.benchmark.collecting import collect_report
 from cd_buffer_d2.benchmark.description import Description, DetectorEntry, read_description
 from cd_buffer_d2.benchmark.plan import plans_of
+from cd_buffer_d2.benchmark.reporting.writing import write_report
 from cd_buffer_d2.benchmark.running import run_plans
 from cd_buffer_d2.errors import UserError
 from cd_buffer_d2.process import reuse_freed_memory, start_logging
-from cd_buffer_d2.reporting.writing import write_report
 
 
 def run(args: Namespace) -> None:

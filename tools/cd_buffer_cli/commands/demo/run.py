@@ -5,16 +5,16 @@ from argparse import Namespace
 from itertools import count
 from pathlib import Path
 
+from cd_buffer_d2.benchmark.reporting.pictures import comparison_panel
 from cd_buffer_d2.config import load_config
 from cd_buffer_d2.data import load_dataset
 from cd_buffer_d2.data.images import write_image
-from cd_buffer_d2.evaluation.trainer import TTATrainer
-from cd_buffer_d2.files import require_empty
+from cd_buffer_d2.engine.source.trainer import SourceTrainer
+from cd_buffer_d2.engine.tta_trainer import TTATrainer
 from cd_buffer_d2.prediction.predictor import DEFAULT_METHOD
 from cd_buffer_d2.process import record_run, reuse_freed_memory, start_logging
-from cd_buffer_d2.reporting.pictures import comparison_panel
-from cd_buffer_d2.results import Row, comparison_table
-from cd_buffer_d2.training.source_trainer import SourceTrainer
+from cd_buffer_d2.storage.files import require_empty
+from cd_buffer_d2.storage.results import Row, comparison_table
 
 _CLOSING = """
 The data is synthetic, and so is the fog. Pictures: {picture}

@@ -27,8 +27,5 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--minutes", type=float, help="choose the frames and steps so that it takes about this long")
     add("--frames", type=flags.positive, metavar="N", help="sample this many frames (default: 300)")
     add("--steps", type=flags.positive, metavar="N", help="train for this many steps (default: 300)")
-    earlier = parser.add_mutually_exclusive_group()
-    for mode, meaning in (("resume", "go on with"), ("overwrite", "replace")):
-        text = f"{meaning} the run in that folder"
-        earlier.add_argument(f"--{mode}", dest="mode", action="store_const", const=mode, help=text)
+    flags.add_mode(parser)
     flags.add_overrides(parser)

@@ -32,15 +32,7 @@ def add_flags(parser: ArgumentParser) -> None:
         metavar="FORMAT,FORMAT",
         help=f"also write the detections as any of {', '.join(EXPORTS)}",
     )
-    earlier = parser.add_mutually_exclusive_group()
-    for mode, meaning in (("resume", "go on with"), ("overwrite", "replace")):
-        earlier.add_argument(
-            f"--{mode}",
-            dest="mode",
-            action="store_const",
-            const=mode,
-            help=f"{meaning} the run in that folder",
-        )
+    flags.add_mode(parser)
     parser.add_argument(
         "--stride",
         type=flags.positive,

@@ -1,31 +1,24 @@
 """`cd-buffer predict`: detect objects in footage, adapting frame by frame."""
 
-import os
 from argparse import Namespace
-from dataclasses import fields
 from functools import partial
 
-from cd_buffer_d2.data.addresses import is_address, shown
+from cd_buffer_d2.data.addresses import shown
 from cd_buffer_d2.errors import UserError
 from cd_buffer_d2.prediction.job import PredictionJob, run_job
 from cd_buffer_d2.prediction.summary import summary_of
 from cd_buffer_d2.prediction.watching import INTERRUPTED
 from cd_buffer_d2.process import reuse_freed_memory, start_logging
 
-from ...configuring import config_from
+from ...configuring import config_from, job_from
 
 
 def run(args: Namespace) -> None:
     start_logging(None)
     reuse_freed_memory()
-    if args.opts and (os.path.isfile(args.opts[0]) or is_address(args.opts[0])):
-        raise UserError(
-            f"--input takes one name, but {shown(args.opts[0])} follows. Put a pattern in quotes."
-        )
     if args.threshold is None:
         args.threshold = args.min_score
-    given = {field.name: getattr(args, field.name) for field in fields(PredictionJob)}
-    job = PredictionJob(**{name: value for name, value in given.items() if value is not None})
+    job = job_from(PredictionJob, args)
 
     watch = run_job(job, partial(config_from, args))
 

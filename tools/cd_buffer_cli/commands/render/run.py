@@ -11,7 +11,7 @@ from tqdm import tqdm
 from cd_buffer_d2.data import Dataset, UnreadableImage, coco_ground_truth, load_dataset, read_frame
 from cd_buffer_d2.data.images import write_image
 from cd_buffer_d2.errors import UserError
-from cd_buffer_d2.files import require_empty, write_json
+from cd_buffer_d2.storage.files import require_empty, write_json
 
 
 def run(args: Namespace) -> None:

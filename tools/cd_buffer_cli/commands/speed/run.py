@@ -9,15 +9,16 @@ import torch
 from detectron2.config import CfgNode
 from tabulate import tabulate
 
+from cd_buffer_d2.benchmark.timing import batches, camera
+from cd_buffer_d2.benchmark.timing.stock import StockPredictor, stock_predictor
 from cd_buffer_d2.config.loading import apply_overrides
 from cd_buffer_d2.errors import UserError
-from cd_buffer_d2.methods.registry import resolve_method
+from cd_buffer_d2.methods.registry import resolved
 from cd_buffer_d2.process import reuse_freed_memory, start_logging
-from cd_buffer_d2.timing import batches, camera
-from cd_buffer_d2.timing.stock import Predictor, is_ultralytics, stock_name, stock_predictor
 
 from ...configuring import config_from
 
+_STOCK = "stock"  # the library alone
 _NONE = "none TTA.PRECISION float32 TTA.FAST False"
 
 
@@ -36,8 +37,8 @@ def run(args: Namespace) -> None:
 
 def _time_batches(args: Namespace, cfg: CfgNode) -> None:
     reuse_freed_memory()
-    stock, steps = stock_name(cfg), args.steps or 6
-    configs = _configs(cfg, args.method or [resolve_method(cfg)[0].name])
+    stock, steps = _STOCK, args.steps or 6
+    configs = _configs(cfg, args.method or [resolved(cfg).TTA.METHOD])
     samples = batches.sample_batches(cfg, steps + 1)
 
     contenders = {stock: batches.stock_contender(cfg)}
@@ -62,8 +63,8 @@ def _time_batches(args: Namespace, cfg: CfgNode) -> None:
 
 def _time_camera(args: Namespace, cfg: CfgNode) -> None:
     """With the memory allocator left as it is in a program that imports the predictor."""
-    stock = "Ultralytics' predict" if is_ultralytics(cfg) else stock_name(cfg)
-    builders: dict[str, Callable[[], Predictor]] = {stock: partial(stock_predictor, cfg)}
+    stock = _STOCK
+    builders: dict[str, Callable[[], StockPredictor]] = {stock: partial(stock_predictor, cfg)}
     configs = _configs(cfg, args.method or []) | ({} if args.method else {cfg.TTA.METHOD or "default": cfg})
     if not args.only:
         builders["CLAHE before it"] = partial(camera.clahe_predictor, cfg)
@@ -105,4 +106,4 @@ def _configs(cfg: CfgNode, labels: Sequence[str]) -> dict[str, CfgNode]:
 def _with_method(cfg: CfgNode, label: str) -> CfgNode:
     cfg = cfg.clone()
     apply_overrides(cfg, ["TTA.METHOD", *shlex.split(label)])
-    return resolve_method(cfg)[1]
+    return resolved(cfg)

@@ -5,6 +5,7 @@ from argparse import Namespace
 from detectron2.config import CfgNode
 
 from cd_buffer_d2.errors import UserError
+from cd_buffer_d2.methods.registry import resolved
 from cd_buffer_d2.methods.source_statistics import load_source, statistics_for
 from cd_buffer_d2.modeling.building import build_source_model
 from cd_buffer_d2.process import start_logging
@@ -22,5 +23,5 @@ def run(args: Namespace) -> None:
 
 def _measure(cfg: CfgNode, replace: bool) -> None:
     start_logging(None)
-    if not statistics_for(cfg, build_source_model(cfg), load_source(cfg), replace):
+    if not statistics_for(resolved(cfg), build_source_model(cfg), load_source(cfg), replace):
         print("This method needs no source statistics for this model.")

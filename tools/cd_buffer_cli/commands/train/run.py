@@ -6,12 +6,12 @@ from pathlib import Path
 
 from detectron2.config import CfgNode
 
+from cd_buffer_d2.engine.source.scoring import check_expected_results
+from cd_buffer_d2.engine.source.settings import check_scoring, check_training
+from cd_buffer_d2.engine.source.trainer import SourceTrainer
 from cd_buffer_d2.errors import UserError
 from cd_buffer_d2.modeling.checkpoints.loading import StrictCheckpointer
 from cd_buffer_d2.process import is_ours_or_a_report, record_run, start_logging
-from cd_buffer_d2.training.source_scoring import check_expected_results, score
-from cd_buffer_d2.training.source_settings import check_scoring, check_training
-from cd_buffer_d2.training.source_trainer import SourceTrainer
 
 from ...configuring import config_from
 from ...idle_keys import check_keys_of_training
@@ -52,4 +52,4 @@ def _evaluate(cfg: CfgNode, resume: bool) -> None:
         weights = checkpointer.get_checkpoint_file()
     checkpointer.load_for(cfg, weights)
     logger.info("Scoring %s", weights)
-    check_expected_results(cfg, score(cfg, model))
+    check_expected_results(cfg, SourceTrainer.final_test(cfg, model))

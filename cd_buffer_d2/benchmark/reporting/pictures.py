@@ -1,0 +1,84 @@
+"""The ground truth, the unadapted and the adapted detections, side by side."""
+
+import json
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from detectron2.data.detection_utils import annotations_to_instances
+
+from ...data import Dataset, read_frame
+from ...data.dataset import Annotation, Id, Record, annotation, objects_of
+from ...errors import UserError
+from ...video.drawing import add_caption, draw_scaled
+
+THRESHOLD = 0.5  # detections with a lower score are not drawn
+_TITLES = ("Ground truth", "Unadapted", "Adapted")
+_TILE_WIDTH, _GAP = 480, 6
+
+
+def comparison_panel(
+    dataset: Dataset,
+    unadapted: str | Path,
+    adapted: str | Path,
+    titles: Sequence[str] = _TITLES,
+    frames: int = 3,
+    seed: int = 0,
+) -> np.ndarray:
+    """A BGR picture of three titled columns, with a row for each of `frames` images.
+
+    `unadapted` and `adapted` are coco_instances_results.json files. `dataset` must be in the model's
+    classes, and `seed` that of the runs, which decides the rendered weather.
+    """
+    detections = [_read_detections(Path(file), dataset) for file in (unadapted, adapted)]
+    rows = []
+    for record in _busiest(dataset.records, frames):
+        image = read_frame(record, seed)
+        columns = [objects_of(record), *(found[record["image_id"]] for found in detections)]
+        scale = _TILE_WIDTH / image.shape[1]
+        rows.append(
+            [
+                draw_scaled(
+                    image,
+                    scale,
+                    found.gt_boxes.tensor.tolist(),
+                    found.gt_classes.tolist(),
+                    dataset.class_names,
+                )
+                for found in (annotations_to_instances(boxes, image.shape[:2]) for boxes in columns)
+            ]
+        )
+    for tile, title in zip(rows[0], titles, strict=True):
+        add_caption(tile, title)
+    return np.vstack([np.hstack([_framed(tile) for tile in row]) for row in rows])
+
+
+def _busiest(records: Sequence[Record], count: int) -> list[Record]:
+    """The image with the most objects in each equal part of the dataset. No detection has a say."""
+    parts = np.array_split(np.arange(len(records)), min(count, len(records)))
+    return [
+        max((records[index] for index in part), key=lambda record: len(objects_of(record))) for part in parts
+    ]
+
+
+def _read_detections(path: Path, dataset: Dataset) -> dict[Id, list[Annotation]]:
+    class_indices = {category_id: index for index, category_id in enumerate(dataset.category_ids)}
+    by_image = defaultdict(list)
+    try:
+        for found in json.loads(path.read_bytes()):
+            if found["score"] >= THRESHOLD:
+                left, top, width, height = found["bbox"]
+                corners = (left, top, left + width, top + height)
+                by_image[found["image_id"]].append(annotation(corners, class_indices[found["category_id"]]))
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise UserError(
+            f"{path} holds no COCO detections for {dataset.name} ({error!r}). "
+            "Use the coco_instances_results.json of a run on that dataset."
+        ) from error
+    return by_image
+
+
+def _framed(tile: np.ndarray) -> np.ndarray:
+    margin = (_GAP // 2, _GAP // 2)
+    return np.pad(tile, (margin, margin, (0, 0)), constant_values=255)

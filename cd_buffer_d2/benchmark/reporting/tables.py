@@ -1,0 +1,271 @@
+"""A report's tables, in no format yet."""
+
+import math
+import os
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from statistics import fmean
+from typing import TypeVar
+
+from ...storage.results import Row
+from .bootstrap import RESAMPLES
+from .gains import CONFIDENCE, Comparison, Gain, comparisons_of, mean_of
+from .report import Column, RateSearch, Report, Run
+from .scores import Score, is_target, score_of
+
+T = TypeVar("T")
+Value = Score | Gain | float | str | None  # None: not part of the benchmark, or not known yet
+
+
+@dataclass(frozen=True)
+class Printed:
+    """A value as it is printed."""
+
+    main: str
+    spread: str = ""
+    remark: str = ""
+    best: bool = False
+    interval: str = ""
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    headers: list[str]
+    rows: dict[str, list[Value]]
+    note: str
+    best_within_rows: bool = False
+    unprinted: frozenset[int] = field(default_factory=frozenset)  # columns that only the CSV has
+    in_terminal: bool = False
+
+    def printed_headers(self) -> list[str]:
+        return [
+            "Method",
+            *(header for index, header in enumerate(self.headers) if index not in self.unprinted),
+        ]
+
+    def printed_rows(self) -> dict[str, list[Printed]]:
+        columns = list(zip(*self.rows.values(), strict=True))
+        mixed = self._orders() >= {"before", "after"}
+        return {
+            label: [
+                _entry(value, values if self.best_within_rows else columns[index], mixed)
+                for index, value in enumerate(values)
+                if index not in self.unprinted
+            ]
+            for label, values in self.rows.items()
+        }
+
+    def caption(self) -> str:
+        sentences = [self.note]
+        if orders := self._orders() - {"frozen"}:
+            exception = ", except where marked" if len(orders) > 1 else ""
+            sentences.append(f"Each batch is scored {max(orders)} its update{exception}.")
+        if any(score.spread is not None for score in self._scores()):
+            sentences.append("With several seeds, their mean and standard deviation are given.")
+        return " ".join(sentences)
+
+    def _scores(self) -> list[Score]:
+        return [value for values in self.rows.values() for value in values if isinstance(value, Score)]
+
+    def _orders(self) -> set[str]:
+        return {order for score in self._scores() for order in score.orders}
+
+
+def tables_of(report: Report) -> list[Table]:
+    tables = [
+        _main_table(report),
+        *_gain_tables(report),
+        *map(_sequence_table, report.columns),
+        _forgetting_table(report),
+        _search_table(report.searches),
+    ]
+    return [replace(table, title=report.heading(table.title)) for table in tables if table is not None]
+
+
+def _main_table(report: Report) -> Table:
+    rows: dict[str, list[Value]] = {
+        method: [
+            score_of(column.runs[method]) if method in column.runs else None for column in report.columns
+        ]
+        for method in report.methods
+    }
+    headers = _headers(report)
+    if len(_averaged(report, headers)) > 1:
+        headers.append("Mean")
+        rows = {
+            method: [*values, _mean_if_complete(_averaged(report, values))] for method, values in rows.items()
+        }
+    note = "AP50 in each condition, starting from the source model."
+    if any(len(_streams(column)) > 1 for column in report.columns):
+        note += " A sequence counts with the mean of its streams."
+    return Table("Results", headers, rows, note + _control_note(report), in_terminal=True)
+
+
+def _gain_tables(report: Report) -> list[Table]:
+    comparisons = {method: entries for method, entries in comparisons_of(report).items() if any(entries)}
+    if not set(comparisons) - {report.unadapted}:
+        return []
+    means = {method: mean_of(_averaged(report, entries)) for method, entries in comparisons.items()}
+    headers = _headers(report)
+    has_mean = len(_averaged(report, headers)) > 1
+    gains: dict[str, list[Value]] = {
+        method: [each.with_interval() if each else None for each in entries + [means[method]] * has_mean]
+        for method, entries in comparisons.items()
+        if method != report.unadapted
+    }
+    note = (
+        f"AP50 minus that of {report.unadapted}, with a {CONFIDENCE}% interval from {RESAMPLES:,} paired "
+        f"resamples of the images.{_control_note(report)}"
+    )
+    tables = [Table("Gain", headers + ["Mean"] * has_mean, gains, note, in_terminal=True)]
+    for half, name in enumerate(("first", "second")):
+        rows = {
+            method: _half_row(half, entries, None if method == report.unadapted else means[method])
+            for method, entries in comparisons.items()
+        }
+        note = f"AP50 on the {name} half of each stream, from the same runs.{_control_note(report)}"
+        tables.append(Table(f"{name.title()} halves", [*headers, "Mean gain"], rows, note, in_terminal=True))
+    return tables
+
+
+def _half_row(half: int, entries: Sequence[Comparison | None], mean: Comparison | None) -> list[Value]:
+    scores = [float(entry.half_scores[half]) if entry else math.nan for entry in entries]
+    gain = float(mean.half_gains[half]) if mean else math.nan
+    return [*(None if math.isnan(x) else x for x in scores), None if math.isnan(gain) else Gain(gain)]
+
+
+def _headers(report: Report) -> list[str]:
+    return [f"{column.label} (control)" if column.control else column.label for column in report.columns]
+
+
+def _averaged(report: Report, by_column: Sequence[T]) -> list[T]:
+    return [item for item, column in zip(by_column, report.columns, strict=True) if not column.control]
+
+
+def _control_note(report: Report) -> str:
+    return " The mean leaves out the control." if any(column.control for column in report.columns) else ""
+
+
+def _sequence_table(column: Column) -> Table | None:
+    streams = _streams(column)
+    if len(streams) < 2:
+        return None
+    last = max(round_ for round_, _ in streams)
+    printed = range(1, last + 1) if last <= 4 else (1, 2, (last + 1) // 2, last)
+    short = _without_common_start(name for _, name in streams)
+    rows: dict[str, list[Value]] = {
+        method: [*(_score_if_any(runs, partial(_is_stream, stream)) for stream in streams), score_of(runs)]
+        for method, runs in column.runs.items()
+    }
+    return Table(
+        f"{column.label}, stream by stream",
+        [*(f"R{round_} {short[name]}" for round_, name in streams), "Mean"],
+        rows,
+        "AP50 in each round (R). The mean is over all rounds.",
+        unprinted=frozenset(index for index, (round_, _) in enumerate(streams) if round_ not in printed),
+    )
+
+
+def _forgetting_table(report: Report) -> Table | None:
+    def is_clear(row: Row) -> bool:
+        return not is_target(row)
+
+    columns = [column for column in report.columns if any(map(is_clear, _rows(column)))]
+    rows: dict[str, list[Value]] = {
+        method: [
+            _score_if_any(column.runs[method], is_clear) if method in column.runs else None
+            for column in columns
+        ]
+        for method in report.methods
+        if any(method in column.runs for column in columns)
+    }
+    headers = [f"after {column.label}" for column in columns]
+    note = "AP50 on the clear set, with the adapted model frozen."
+    return Table("Forgetting", headers, rows, note) if columns else None
+
+
+def _search_table(searches: Sequence[RateSearch]) -> Table | None:
+    if not searches:
+        return None
+    rows: dict[str, list[Value]] = {
+        search.method: [
+            *map(score_of, search.runs.values()),
+            _rate(search.default),
+            None if search.found is None else _rate(search.found),
+        ]
+        for search in searches
+    }
+    note = (
+        f"AP50 at each learning rate on {searches[0].condition}, which the other tables leave out. "
+        "They use the found rate; the paper's rate is the method's default."
+    )
+    headers = [*map(_rate, searches[0].runs), "Paper's rate", "Found rate"]
+    return Table("Learning-rate search", headers, rows, note, best_within_rows=True)
+
+
+def _rows(column: Column) -> list[Row]:
+    return [row for runs in column.runs.values() for run in runs for row in run.rows]
+
+
+def _streams(column: Column) -> list[tuple[int, str]]:
+    return list(dict.fromkeys((row["round"], row["dataset"]) for row in _rows(column) if is_target(row)))
+
+
+def _is_stream(stream: tuple[int, str], row: Row) -> bool:
+    return (row["round"], row["dataset"]) == stream
+
+
+def _score_if_any(runs: Sequence[Run], wanted: Callable[[Row], bool]) -> Score | None:
+    """None where a row's own overrides leave the stream out."""
+    score = score_of(runs, wanted)
+    return None if not score.values and any(run.rows for run in runs) else score
+
+
+def _mean_if_complete(values: Sequence[Value]) -> float | None:
+    means = [mean for value in values if (mean := _comparable(value)) is not None]
+    return fmean(means) if len(means) == len(values) else None
+
+
+def _comparable(value: Value) -> float | None:
+    """An unfinished score neither wins nor enters a mean."""
+    if isinstance(value, Score):
+        return None if value.status else value.mean
+    if isinstance(value, Gain):
+        return value.value
+    return value if isinstance(value, float) else None
+
+
+def _entry(value: Value, rivals: Sequence[Value], mark_after: bool) -> Printed:
+    contest = [number for rival in rivals if (number := _comparable(rival)) is not None]
+    best = len(contest) > 1 and _comparable(value) == max(contest)
+    if value is None or isinstance(value, str):
+        return Printed(value or "-")
+    if isinstance(value, Gain):
+        interval = f"[{', '.join(map(_signed, value.interval))}]" if value.interval else ""
+        return Printed(_signed(value.value), best=best and value.value > 0, interval=interval)
+    if not isinstance(value, Score):
+        return Printed(f"{value:.1f}", best=best)
+    if value.mean is None:
+        return Printed(value.status)
+    remarks = value.remarks + (["scored after"] if mark_after and "after" in value.orders else [])
+    spread = "" if value.spread is None else f"{value.spread:.1f}"
+    return Printed(f"{value.mean:.1f}", spread, "; ".join(remarks), best)
+
+
+def _without_common_start(names: Iterable[str]) -> dict[str, str]:
+    """Each name, shortened by the whole words that all of them begin with."""
+    distinct = list(set(names))
+    shared = re.sub(r"[^_+]*$", "", os.path.commonprefix(distinct))  # noqa: RUF071 (not paths)
+    return {name: name.removeprefix(shared) for name in distinct}
+
+
+def _signed(number: float) -> str:
+    return f"{round(number, 1) + 0.0:+.1f}"  # adding 0.0 turns -0.0 into 0.0
+
+
+def _rate(rate: float) -> str:
+    mantissa, exponent = f"{rate:e}".split("e")
+    return f"{float(mantissa):g}e{int(exponent)}"

@@ -1,0 +1,90 @@
+"""Shows a run: in the terminal, in metrics.json and in TensorBoard."""
+
+import json
+import logging
+from pathlib import Path
+
+from detectron2.engine import HookBase
+from detectron2.utils.events import EventWriter, JSONWriter, TensorboardXWriter
+from tqdm import tqdm
+
+from ...process import is_coco_table
+from ...storage.files import write_text
+
+logger = logging.getLogger("detectron2.evaluation")
+
+
+class ProgressBar(HookBase):
+    def before_train(self) -> None:
+        self.bar = tqdm(initial=self.trainer.start_iter, total=self.trainer.max_iter, unit="batch")
+
+    def before_step(self) -> None:
+        self.bar.set_description(f"{self.trainer.stream.method} on {self.trainer.stream.name}", refresh=False)
+
+    def after_step(self) -> None:
+        self.bar.update()
+
+    def after_train(self) -> None:
+        self.bar.close()
+
+
+class CocoTables(HookBase, logging.Handler):
+    """Keeps the evaluator's tables for after the progress bar, and says in the log whose they are."""
+
+    def __init__(self) -> None:
+        logging.Handler.__init__(self)
+        self._tables: dict[tuple[bool, str], list[str]] = {}
+
+    def before_train(self) -> None:
+        logger.addHandler(self)
+
+    def before_step(self) -> None:
+        if self.trainer.batch_index == len(self.trainer.stream.batches) - 1:
+            logger.info("Scores of %s", self._title())
+
+    def after_train(self) -> None:
+        logger.removeHandler(self)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if is_coco_table(record):
+            key = self.trainer.stream.method != "none", self._title()
+            self._tables.setdefault(key, []).append(record.getMessage())
+
+    def text(self) -> str:
+        """The unadapted model's come first, so that the last on the screen are the method's."""
+        ordered = sorted(self._tables.items(), key=lambda item: item[0][0])
+        return "".join(f"\n{title}. {table}\n" for (_, title), tables in ordered for table in tables)
+
+    def _title(self) -> str:
+        stream = self.trainer.stream
+        method = "none (unadapted)" if stream.method == "none" else stream.method
+        return f"{method} on {stream.name}" + (f", round {stream.round}" if stream.round > 1 else "")
+
+
+class MetricWriting(HookBase):
+    """Writes every step's values as they are, unsmoothed."""
+
+    def __init__(self, output_dir: str) -> None:
+        self.path = Path(output_dir, "metrics.json")
+        self.writers: list[EventWriter] = []
+
+    def before_step(self) -> None:
+        start = self.trainer.start_iter
+        if self.trainer.iter != start:
+            return
+        # A killed run wrote steps that it never saved, and perhaps half a line.
+        lines = self.path.read_text().splitlines(keepends=True) if self.path.exists() else []
+        kept = [line for line in lines if line.endswith("\n") and json.loads(line)["iteration"] < start]
+        write_text(self.path, "".join(kept))
+        self.writers = [
+            JSONWriter(str(self.path)),
+            TensorboardXWriter(str(self.path.parent), purge_step=start),
+        ]
+
+    def after_step(self) -> None:
+        for writer in self.writers:
+            writer.write()
+
+    def after_train(self) -> None:
+        for writer in self.writers:
+            writer.close()

@@ -1,7 +1,0 @@
-"""What `learn` stores, and how a predictor uses it: only on frames like those that it was learnt on."""
-
-from .appearance import Appearance, Appearances
-from .conditions import LearntCondition, LearntState, with_weights
-from .models import LearntModels
-
-__all__ = ["Appearance", "Appearances", "LearntCondition", "LearntModels", "LearntState", "with_weights"]

@@ -1,0 +1,3 @@
+"""torchvision's detectors."""
+
+from . import detector, zoo  # noqa: F401

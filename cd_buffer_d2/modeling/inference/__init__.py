@@ -1,1 +1,0 @@
-"""Less work in passes without gradient. Nothing here changes a result beyond rounding."""

@@ -1,0 +1,37 @@
+"""results.json: one row per method, stream and round. docs/files.md describes the rows."""
+
+from pathlib import Path
+from typing import Any
+
+from tabulate import tabulate
+
+from .formats import RESULTS
+
+Row = dict[str, Any]
+
+
+def write_results(output_dir: str | Path, rows: list[Row]) -> None:
+    RESULTS.save(Path(output_dir, "results.json"), {"results": rows}, indent=1)
+
+
+def read_results(output_dir: str | Path) -> list[Row]:
+    path = Path(output_dir, "results.json")
+    return RESULTS.load(path, "Remove its folder and run again.")["results"]
+
+
+def comparison_table(rows: list[Row]) -> str:
+    """AP50 with and without adaptation, side by side."""
+    unadapted = {row["spec"]: row["AP50"] for row in rows if row["method"] == "none"}
+    shown = [row for row in rows if row["method"] != "none"] or rows
+    table = []
+    for row in shown:
+        before = unadapted.get(row["spec"])
+        after = row["AP50"] if row["method"] != "none" else None
+        gain = None if before is None or after is None else after - before
+        table.append(
+            {key: row[key] for key in ("method", "dataset", "round", "images")}
+            | {"AP50 unadapted": before, "AP50 adapted": after, "gain": gain}
+            | {key: row[key] for key in ("skipped", "unreadable") if any(each[key] for each in shown)}
+        )
+    text = tabulate(table, "keys", floatfmt=".1f", missingval="-", disable_numparse=[1])
+    return f"{text}\nEach batch is scored {shown[0]['predict']} its update."

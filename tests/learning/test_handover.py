@@ -1,0 +1,93 @@
+"""Each family learns from another family's teacher, and its own library runs the model that is written."""
+
+import pickletools
+import zipfile
+
+import pytest
+import torch
+from detectron2.engine import DefaultPredictor
+
+import toy_camera as toy
+import zoo
+from cd_buffer_d2 import AdaptivePredictor, learn
+from cd_buffer_d2.learning.judge import Verdict
+
+FRAME = toy.frame(100)
+CUT = 0.05  # the default of MODEL.ROI_HEADS.SCORE_THRESH_TEST
+
+
+@pytest.fixture(scope="module")
+def night(tmp_path_factory):
+    return toy.write_frames(tmp_path_factory.mktemp("night"), range(60))
+
+
+@pytest.fixture
+def learnt(night, tmp_path, monkeypatch):
+    """learnt(model) gives the written model's path, and our detections with the state."""
+    monkeypatch.setattr(Verdict, "objection", None)  # a random model gains nothing in three steps
+
+    def run(model, *overrides):
+        overrides = ["MODEL.DEVICE", "cpu", *overrides]
+        teacher = f"{toy.__file__}:build"
+        outcome = learn(model, night, tmp_path / "learnt", teacher=teacher, steps=3, overrides=overrides)
+        predictor = AdaptivePredictor(model, method="none", overrides=overrides)
+        before = predictor(FRAME)
+        predictor.load(outcome.state)
+        after = predictor(FRAME)
+        assert predictor.status.corrections == ("learnt weights",)
+        assert before.scores.tolist() != pytest.approx(after.scores.tolist(), abs=1e-4)
+        return outcome.model, after
+
+    return run
+
+
+@pytest.mark.parametrize("variant", ["bn", "frozen", "mask"])
+def test_detectron2(learnt, tiny_config, variant):
+    cfg = tiny_config("MODEL.CLASS_NAMES", ("car", "person"), variant=variant)
+    cfg.MODEL.WEIGHTS, found = learnt(cfg)
+    theirs = DefaultPredictor(cfg)(FRAME)["instances"]
+    expected = {"boxes": theirs.pred_boxes.tensor, "scores": theirs.scores, "labels": theirs.pred_classes}
+    zoo.assert_like_library(found, expected)
+
+
+def test_torchvision(learnt):
+    path, found = learnt(f"{zoo.__file__}:torchvision_detector", "MODEL.CLASS_NAMES", ("car", "person"))
+    model = zoo.torchvision_detector()
+    model.load_state_dict(torch.load(path))
+    with torch.no_grad():
+        zoo.assert_like_library(found, model([zoo.as_tensor(FRAME)])[0])
+
+
+@pytest.mark.parametrize(("family", "car"), [("torchvision", 2), ("detr", 1)])
+def test_a_softmax_learns_with_some_classes_dropped(learnt, tmp_path, family, car):
+    for part in zoo.transformers_detector("detr") if family == "detr" else ():
+        part.save_pretrained(tmp_path / "source")
+    model = tmp_path / "source" if family == "detr" else f"{zoo.__file__}:torchvision_detector"
+    _, found = learnt(model, "MODEL.CLASS_NAMES", ("person", "car"), "MODEL.KEPT_CLASSES", ("car",))
+    assert set(found.pred_classes.tolist()) <= {car}
+
+
+def test_ultralytics(learnt, tmp_path, monkeypatch):
+    monkeypatch.setenv("YOLO_CONFIG_DIR", str(tmp_path))
+    source = zoo.smallest_yolo(tmp_path)
+    path, found = learnt(source, "MODEL.CLASS_NAMES", ("car", "person"))
+    boxes = pytest.importorskip("ultralytics").YOLO(path).predict(FRAME, conf=CUT, verbose=False)[0].boxes
+    zoo.assert_like_library(found, {"boxes": boxes.xyxy, "scores": boxes.conf, "labels": boxes.cls}, 1e-3)
+    with zipfile.ZipFile(path) as archive:
+        [pickled] = (archive.read(name) for name in archive.namelist() if name.endswith("data.pkl"))
+    named = " ".join(str(argument) for _, argument, _ in pickletools.genops(pickled))
+    assert "ultralytics" in named and "cd_buffer" not in named
+
+
+@pytest.mark.parametrize(("name", "classes"), [("detr", ("person", "car")), ("rt_detr", ("car", "person"))])
+def test_transformers(learnt, tmp_path, name, classes):
+    """The class that is taught must be one that the random model gives."""
+    for part in zoo.transformers_detector(name):
+        part.save_pretrained(tmp_path / "source")
+    path, found = learnt(tmp_path / "source", "MODEL.CLASS_NAMES", classes)
+    library = pytest.importorskip("transformers")
+    network = library.AutoModelForObjectDetection.from_pretrained(path)
+    processor = library.AutoImageProcessor.from_pretrained(path)
+    with torch.no_grad():
+        outputs = network(**processor(FRAME[:, :, ::-1].copy(), return_tensors="pt"))
+    zoo.assert_like_library(found, processor.post_process_object_detection(outputs, CUT, [toy.SIZE])[0], 1e-3)
