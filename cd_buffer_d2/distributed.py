@@ -28,6 +28,14 @@ def total(tensor: Tensor) -> Tensor:
     return whole + processes * (tensor - tensor.detach())  # all have the same gradient, so none need be sent
 
 
+def totals(tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+    """The `total` of each, in one exchange."""
+    if comm.get_world_size() == 1:
+        return tensors
+    parts = total(torch.cat([each.flatten() for each in tensors])).split([each.numel() for each in tensors])
+    return [part.view(each.shape) for part, each in zip(parts, tensors, strict=True)]
+
+
 def global_mean(values: Tensor) -> Tensor:
     """The mean over the first axis and all processes, with gradient; zero if there are no rows."""
     return total(values.sum(0)) / total(values.new_full((), len(values))).clamp(min=1)

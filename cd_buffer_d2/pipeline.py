@@ -35,7 +35,7 @@ from .storage.tensor_files import prefixed, under
 from .tracking import Followed, Follower, Glimpse
 
 # What a state means depends on these keys, so it brings their values with it.
-_RULES = ("TTA.METHOD", "TTA.NORM_BLOCKS", "TTA.CD_BUFFER.LITERAL")
+_RULES = ("TTA.METHOD", "TTA.NORM_BLOCKS", "TTA.CD_BUFFER.LITERAL", "TTA.CD_BUFFER.RELATIVE")
 _MEND = "Use the settings that it was saved with, or adapt afresh without it."
 
 
@@ -149,7 +149,7 @@ class Pipeline:
         adapter = self.adapter
         if resolved(self.given, header["settings"]) != adapter.cfg:
             adapter = self._attach(adapter.source_model(), header["settings"])
-        ours, saved = _sums_of(adapter.source), header["source"]
+        ours, saved = _sums_of(adapter.source, header.get("sums_have_rois", False)), header["source"]
         if ours.keys() != saved.keys() or not all(
             math.isclose(ours[k], saved[k], rel_tol=1e-4) for k in ours
         ):
@@ -199,9 +199,16 @@ def _of_adapter(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
     return {name: value for name, value in tensors.items() if not name.startswith(("tracks/", "learnt/"))}
 
 
-def _sums_of(statistics: SourceStatistics) -> dict[str, float]:
-    """They tell sources apart. Unlike a hash, they survive measuring the same images on another machine."""
-    return {name: sum(float(x.abs().sum()) for x in tensors.values()) for name, tensors in statistics.items()}
+def _sums_of(statistics: SourceStatistics, with_rois: bool = False) -> dict[str, float]:
+    """They tell sources apart. Unlike a hash, they survive another machine, and other limits on the RoIs."""
+    return {
+        name: sum(
+            float(x.abs().sum())
+            for key, x in tensors.items()
+            if with_rois or not key.endswith(("rois", "roi_mean"))
+        )
+        for name, tensors in statistics.items()
+    }
 
 
 def _shapes(tensors: dict[str, Tensor]) -> dict[str, torch.Size]:

@@ -84,6 +84,10 @@ def _add_run_keys(tta: CN) -> None:
     tta.STATS = ""
     # Measure the source statistics on this many images, evenly spread. 0: all.
     tta.SOURCE_IMAGES = 0
+    # Start from this adapted or learnt state.
+    tta.STATE = ""
+    # Score the model as it starts, and learn nothing.
+    tta.FROZEN = False
 
     # Carry the adapted state from one target to the next. False resets it for each.
     tta.CONTINUAL = True
@@ -101,6 +105,8 @@ def _add_run_keys(tta: CN) -> None:
     tta.CURVE_POINTS = 5
     # A point scores the frozen model on the whole stream, not the batches since the last point.
     tta.CURVE_FROZEN = False
+    # Write CD-Buffer's discrepancies, scores, masks and gates to buffers.jsonl at every step.
+    tta.RECORD_BUFFERS = False
     # Seconds between saves of the state that --resume continues from.
     tta.SAVE_PERIOD = 300.0
 

@@ -89,12 +89,13 @@ class TTATrainer(TrainerBase):
         self.detect_batch(stream.batches[index], next(self._batches), stream.frozen, self.log, self.ahead)
         self.log.updates += progress.updates - updates
         self.log.skipped += progress.skipped - skipped
-        if progress.updates > updates:
+        if not stream.frozen:
             self._report(self.detector.metrics)
         if (
             index == len(stream.batches) - 1
             and getattr(self.detector, "optimizer", None)
             and not progress.updates
+            and (progress.skipped or self.detector.status.corrections)
         ):
             logger.warning(
                 "%s made no update on %s. Check that its loss is finite and has a gradient.",

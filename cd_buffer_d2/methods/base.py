@@ -62,6 +62,11 @@ class Method(nn.Module):
         return torch.Generator().manual_seed(seed_of(self.cfg) * 1_000_003 + self.updates)
 
     @classmethod
+    def defaults_for(cls, cfg: CfgNode) -> dict[str, Any]:
+        """For a method whose `defaults` depend on other keys."""
+        return cls.defaults
+
+    @classmethod
     def probes(cls, cfg: CfgNode, model: Detector) -> list[type[Probe]]:
         """What to measure on the source set; the results arrive in `source`. Refuse a model here."""
         return []

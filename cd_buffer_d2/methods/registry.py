@@ -11,6 +11,8 @@ from ..config.plugins import import_plugin
 from ..errors import UserError, unknown_name
 from ..modeling import Detector
 from ..statistics.probes import Probe
+from ..storage.formats import STATISTICS
+from ..storage.upgrades import statistics_rules
 from .base import Method
 
 
@@ -36,9 +38,10 @@ def resolved(cfg: CfgNode, settings: Mapping[str, Any] | None = None) -> CfgNode
     """A frozen copy with these settings, and with its method's defaults. Each run starts by making one."""
     for plugin in cfg.TTA.PLUGINS:
         import_plugin(plugin)
-    cfg = changed(cfg, settings or {})
+    stored = {} if cfg.DATASETS.TRAIN else statistics_rules(STATISTICS.header_of(cfg.TTA.STATS))
+    cfg = changed(cfg, {**stored, **(settings or {})})
     method = METHOD_REGISTRY.get(cfg.TTA.METHOD or "cd_buffer")
-    defaults = {"METHOD": method.name, **Method.defaults, **method.defaults}
+    defaults = {"METHOD": method.name, **Method.defaults, **method.defaults_for(cfg)}
     _fill_options(cfg, defaults.pop("OPTIONS", {}))
     for key, value in defaults.items():
         if key not in cfg.TTA:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import os
 import shlex
 from collections.abc import Sequence
 from functools import cache
@@ -79,9 +80,9 @@ def statistics_for(
         "source": described(source) if source else {},
         "probes": {},
     }
-    path = Path(cfg.TTA.STATS or _cache_path(header))
+    path = Path(cfg.TTA.STATS or _cache_path(header, model))
     tensors: dict[str, Tensor] = {}
-    if (path.exists() and not replace) or source is None:
+    if (os.path.exists(path) and not replace) or source is None:
         tensors, header = _open(path, header, _mend(cfg, path))
         _say_once(f"Source statistics of {header['source']['name']} from {path}")
 
@@ -105,8 +106,7 @@ def statistics_for(
             tensors |= prefixed(name, results)
         header["probes"] |= {probe.name: wanted[probe] for probe in missing}
         if comm.is_main_process():
-            STATISTICS.save(path, tensors, {key: header[key] for key in ("fingerprint", "source", "probes")})
-        logger.info("Source statistics of %s saved in %s", source.name, path)
+            _save(path, tensors, header, is_cache=not cfg.TTA.STATS)
     return {probe.name: under(probe.name, tensors) for probe in probes}
 
 
@@ -145,6 +145,18 @@ def measure(
     if measured < 2:
         raise UserError(f"The source set {source.name} has {measured} usable images. Give at least 2.")
     return {probe.name: {key: value.cpu() for key, value in probe.results().items()} for probe in probes}
+
+
+def _save(path: Path, tensors: dict[str, Tensor], header: dict[str, Any], is_cache: bool) -> None:
+    try:
+        STATISTICS.save(path, tensors, {key: header[key] for key in ("fingerprint", "source", "probes")})
+        logger.info("Source statistics of %s saved in %s", header["source"]["name"], path)
+    except OSError as error:
+        if not is_cache:
+            raise
+        logger.warning(
+            "The source statistics cannot be cached (%s), so the next run measures them again.", error
+        )
 
 
 @cache
@@ -204,8 +216,9 @@ def _labels_digest(source: Dataset) -> str:
     return json_digest([record["annotations"] for record in source.records])
 
 
-def _cache_path(header: dict[str, Any]) -> Path:
+def _cache_path(header: dict[str, Any], model: Detector) -> Path:
+    limits = vars(model.limits) | {"min_score": model.cut}  # they choose the RoIs
     return (
         cache_folder()
-        / f"{json_digest([header['fingerprint'], header['source']['digest']])[:24]}.safetensors"
+        / f"{json_digest([header['fingerprint'], header['source']['digest'], limits])[:24]}.safetensors"
     )

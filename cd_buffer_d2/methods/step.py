@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ..config.loading import seed_of
 from ..distributed import average_gradients, one_by_one, total
-from ..modeling import Detector, ImageSizes, Inputs
+from ..modeling import Detector, ForwardPass, ImageSizes, Inputs
 from ..modeling.precision import precision_of
 from ..statistics.probes import SourceStatistics
 from ..storage.tensor_files import prefixed, under
@@ -20,6 +20,8 @@ from .adapter import Progress
 from .base import Method
 from .registry import METHOD_REGISTRY
 from .status import Status
+
+_ATTEMPTS = 8  # at one batch in float16, each at half the scale
 
 
 class OnlineDetector:
@@ -161,6 +163,15 @@ class OnlineDetector:
         return [next(answers[is_usable(entry)]) for entry in inputs]
 
     def _adapt(self, inputs: Inputs, sizes: ImageSizes) -> list[Instances]:
+        for attempt in range(_ATTEMPTS):
+            result, overflowed = self._attempt(inputs, sizes)
+            if not overflowed or attempt == _ATTEMPTS - 1:
+                break
+            self.progress.skipped -= 1  # the scaler has lowered its scale, so the batch need not be lost
+        return self.model.to_original_sizes(result, inputs)
+
+    def _attempt(self, inputs: Inputs, sizes: ImageSizes) -> tuple[ForwardPass, bool]:
+        """The pass, and whether it was undone only because float16's scaled gradients overflowed."""
         method = self.method
         buffers, scalars = [buffer.clone() for buffer in method.buffers()], dict(method.scalars)
         with torch.inference_mode(False), torch.set_grad_enabled(self.optimizer is not None):
@@ -171,14 +182,16 @@ class OnlineDetector:
             with torch.no_grad():
                 reported = {f"loss_{name}": loss for name, loss in losses.items()} | method.metrics()
                 # The coarsest features show a NaN in any earlier layer. A plain callable gives none.
-                coarsest = [total(x.sum()) for x in list(result.features.values())[-1:]]
-                finite = self._read(reported, [*coarsest, *gradients, *method.buffers()])
+                coarsest = [
+                    total(x.sum(dtype=self.model.like.dtype)) for x in list(result.features.values())[-1:]
+                ]
+                sound, finite = self._read(reported, [*coarsest, *method.buffers()], gradients)
                 self._finish(finite, has_gradients=bool(gradients))
                 if not finite:
                     for buffer, before in zip(method.buffers(), buffers, strict=True):
                         buffer.copy_(before)
                     method.scalars = scalars
-        return self.model.to_original_sizes(result, inputs)
+        return result, sound and not finite and self._scaler.is_enabled()
 
     def _backward(self, losses: list[Tensor]) -> list[Tensor]:
         if self.optimizer is None or not losses:
@@ -190,14 +203,20 @@ class OnlineDetector:
         self.method.after_backward()
         return gradients
 
-    def _read(self, reported: dict[str, Tensor], checked: list[Tensor]) -> bool:
-        """Fetch the metrics, in the step's one read from the device; True if all is finite."""
-        norm = nn.utils.get_total_norm([tensor for tensor in checked if tensor.is_floating_point()])
+    def _read(
+        self, reported: dict[str, Tensor], checked: list[Tensor], gradients: list[Tensor]
+    ) -> tuple[bool, bool]:
+        """Fetch the metrics, in one read from the device. Whether they are finite, and the gradients too."""
         like = self.model.like
-        values = torch.stack([value.to(like) for value in (*reported.values(), norm)]).tolist()
-        finite = all(map(math.isfinite, values))
+        norms = [
+            nn.utils.get_total_norm([x.to(like.dtype) for x in tensors if x.is_floating_point()])
+            for tensors in (checked, gradients)
+        ]
+        *values, gradient = torch.stack([value.to(like) for value in (*reported.values(), *norms)]).tolist()
+        sound = all(map(math.isfinite, values))
+        finite = sound and math.isfinite(gradient)
         self.metrics = dict(zip(reported, values, strict=False)) if finite else {}
-        return finite
+        return sound, finite
 
     def _finish(self, finite: bool, has_gradients: bool) -> None:
         if self.optimizer is not None and has_gradients:

@@ -16,11 +16,17 @@ _BOOKKEEPING = vars(nn.Module()).keys() - {"_buffers"}
 
 
 def independent_copy(module: nn.Module) -> Any:
-    memo: dict[int, Any] = {}
+    memo = computed_tensors(module)
     with torch.no_grad():  # or a scripted module's copy would hang on the original's graph
         twin = copy.deepcopy(module, memo)
     rebind_functions(twin, memo)
     return twin
+
+
+def computed_tensors(module: nn.Module) -> dict[int, Any]:
+    """A memo for a deep copy, which refuses the weights that `weight_norm` or pruning compute."""
+    held = (value for layer in module.modules() for value in vars(layer).values())
+    return {id(x): x.detach().clone() for x in held if isinstance(x, torch.Tensor) and not x.is_leaf}
 
 
 def rebind_functions(twin: nn.Module, memo: dict[int, Any]) -> None:

@@ -19,7 +19,7 @@ from torch.utils.hooks import RemovableHandle
 
 from ..config.limits import LIMIT_KEYS
 from ..errors import UserError
-from .copying import rebind_functions
+from .copying import computed_tensors, rebind_functions
 from .image_sizes import ImageSizes
 from .layout import Layout
 from .limits import Limits
@@ -261,6 +261,7 @@ class Detector(nn.Module):
             table for part in self.modules() for table in (part._forward_pre_hooks, part._forward_hooks)
         ]
         memo |= {id(table): OrderedDict() for table in (*tables, self._frame_hooks)}
+        memo |= computed_tensors(self)
         twin = memo[id(self)] = object.__new__(type(self))
         try:
             twin.__dict__.update(copy.deepcopy(self.__dict__, memo))

@@ -37,8 +37,8 @@ class ImageSizes:
         return len(self.everywhere)
 
     @property
-    def uniform(self) -> bool:
-        return len(set(self.everywhere)) == 1
+    def cells(self) -> int:
+        return sum(height * width for height, width in self.everywhere)
 
     @property
     def largest(self) -> Size:

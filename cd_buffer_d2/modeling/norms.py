@@ -12,7 +12,7 @@ from torch.nn import functional as F
 from .views import View
 
 _STATISTICS = ("running_mean", "running_var")
-_CORRECTIONS = ("mask", "moments", "recalibration", "matching")
+_CORRECTIONS = ("adapted", "mask", "moments", "recalibration", "matching")
 
 
 class AdaptableNorm(nn.Module):
@@ -49,6 +49,8 @@ class AdaptableNorm(nn.Module):
 
     def release(self) -> None:
         """Behave as the original layer again."""
+        # A (C,) gamma and beta to use instead of its own.
+        self.adapted: tuple[Tensor, Tensor] | None = None
         # (C,) factors of the output. They are folded into gamma and beta, so they cost nothing.
         self.mask: Tensor | None = None
         # Maps the (N, C, H, W) input to the (C,) mean and variance to use instead of BN's stored ones.
@@ -70,7 +72,7 @@ class AdaptableNorm(nn.Module):
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         """The layer's own code wherever it will do. It would update BN's statistics while training."""
-        uncorrected = self.mask is self.moments is self.recalibration is self.matching is None
+        uncorrected = self.adapted is self.mask is self.moments is self.recalibration is self.matching is None
         if not uncorrected or self.training or torch.is_grad_enabled() or type(self) in _KINDS:
             return self.normalised(*args, *kwargs.values())
         layer = self
@@ -94,9 +96,8 @@ class AdaptableNorm(nn.Module):
         return gain, mean - own_mean * gain
 
     def gamma_and_beta(self) -> tuple[Tensor, Tensor]:
-        if self.mask is None:
-            return self.weight, self.bias
-        return self.weight * self.mask, self.bias * self.mask
+        gamma, beta = self.adapted or (self.weight, self.bias)
+        return (gamma, beta) if self.mask is None else (gamma * self.mask, beta * self.mask)
 
     def reproduces(self, x: Tensor, output: Any) -> bool:
         """Whether it gives the original's `output` for x."""

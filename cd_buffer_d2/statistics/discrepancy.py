@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..distributed import global_mean, total
 from ..modeling import ImageSizes
 from .alignment import SourceMaps
 from .moments import regions
@@ -30,21 +29,14 @@ def _cosine(x: Tensor, reference: Tensor) -> Tensor:
 METRICS: dict[str, Metric] = {"l1": _l1, "l2": _l2, "cosine": _cosine}
 
 
-@torch.no_grad()
-def image_discrepancy(x: Tensor, sizes: ImageSizes, source: SourceMaps, metric: Metric) -> Tensor:
-    """D^I (eq. 1), (C,)."""
+def image_distances(x: Tensor, sizes: ImageSizes, source: SourceMaps, metric: Metric) -> Tensor:
+    """Summed over this process's images, (C,). Their mean is D^I (eq. 1)."""
     distances = torch.zeros_like(source.channel_mean)
     for region in regions(x, sizes):
         images = x[region]
         mean, _ = source.at((images.shape[2], images.shape[3]))
         distances += metric(images, mean).sum(0)
-    return total(distances) / sizes.count
-
-
-@torch.no_grad()
-def object_discrepancy(pooled: Tensor, roi_mean: Tensor, metric: Metric) -> Tensor:
-    """D^O (eq. 2), (C,), from RoI features (M, C, 7, 7). It is zero without RoIs."""
-    return global_mean(metric(pooled, roi_mean[None]))
+    return distances
 
 
 def normalized(discrepancy: Tensor) -> Tensor:

@@ -45,23 +45,43 @@ def on_grid(x: Tensor, sizes: ImageSizes, grid: Size) -> Tensor:
     return torch.cat([F.interpolate(crop, grid, mode="nearest-exact") for crop in crops or [x[:0]]])
 
 
-def location_moments(x: Tensor, sizes: ImageSizes, reference: Tensor) -> Moments:
-    """The mean and unbiased variance over two or more images, each (1, C, h, w) like `reference`.
+def own_sums(x: Tensor, sizes: ImageSizes, reference: Tensor, shared: bool = False) -> tuple[Tensor, Tensor]:
+    """The sums (2, C, h, w) of `x - reference` and of its square, and `Moments.features`.
 
-    Sums are taken around `reference`, a guess of the mean, which keeps their digits.
+    They run over this process's images, or if `shared` over all. A `reference` (1, C, 1, 1) also sums over
+    locations. It is a guess of the mean, which keeps the sums' digits.
     """
     grid = (reference.shape[2], reference.shape[3])
-    if set(sizes.everywhere) == {grid}:
-        return Moments(*_Moments.apply(x, sizes, reference, sizes.count, 1))
+    if grid == (1, 1) or set(sizes.everywhere) == {grid}:
+        return _Sums.apply(x, sizes, reference, shared)
     same = ImageSizes((grid,) * len(sizes.own), (grid,) * sizes.count)
-    return location_moments(on_grid(x, sizes, grid), same, reference)._replace(features=x)
+    return _Sums.apply(on_grid(x, sizes, grid), same, reference, shared)[0], x
+
+
+def moments_from(sums: Tensor, count: int, correction: int = 0) -> tuple[Tensor, Tensor]:
+    """The offset and the variance, each (1, C, h, w), from the sums of `count` values."""
+    offset, squares = sums[:1] / count, sums[1:]
+    return offset, (torch.addcmul(squares, offset, offset, value=-count) / (count - correction)).clamp(min=0)
+
+
+def location_moments(x: Tensor, sizes: ImageSizes, reference: Tensor) -> Moments:
+    """The mean and unbiased variance over two or more images, each (1, C, h, w) like `reference`."""
+    sums, features = own_sums(x, sizes, reference, shared=True)
+    return Moments(*moments_from(sums, sizes.count, 1), features)
 
 
 def channel_moments(x: Tensor, sizes: ImageSizes, reference: Tensor) -> Moments:
     """The mean and biased variance over images and locations, each (C,) like `reference`."""
-    cells = sum(height * width for height, width in sizes.everywhere)
-    offset, variance, features = _Moments.apply(x, sizes, reference.view(1, -1, 1, 1), cells, 0)
+    sums, features = own_sums(x, sizes, reference.view(1, -1, 1, 1), shared=True)
+    offset, variance = moments_from(sums, sizes.cells)
     return Moments(offset.flatten(), variance.flatten(), features)
+
+
+def cell_sums(x: Tensor, sizes: ImageSizes, centre: Tensor, grid: Size) -> tuple[Tensor, Tensor]:
+    """As `own_sums` around a (C,) centre, with each image's mean in each cell of the grid."""
+    reference = centre.expand(1, *sizes.everywhere[0], -1).contiguous().permute(0, 3, 1, 2)
+    sums, features = own_sums(x, sizes, reference)
+    return F.adaptive_avg_pool2d(sums, grid), features
 
 
 def _add_sums(part: Tensor, reference: Tensor, sums: Tensor, squares: Tensor) -> None:
@@ -83,38 +103,36 @@ def _add_sums(part: Tensor, reference: Tensor, sums: Tensor, squares: Tensor) ->
         squares.add_(variance.view_as(reference).addcmul_(offset, offset), alpha=cells)
 
 
-class _Moments(torch.autograd.Function):
+class _Sums(torch.autograd.Function):
     """Reads the features once in each direction, and keeps no tensor of their size."""
 
     @staticmethod
     def forward(
-        ctx: Any, x: Tensor, sizes: ImageSizes, reference: Tensor, count: int, correction: int
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        sums, squares = torch.zeros_like(reference), torch.zeros_like(reference)
+        ctx: Any, x: Tensor, sizes: ImageSizes, reference: Tensor, shared: bool
+    ) -> tuple[Tensor, Tensor]:
+        _, channels, height, width = reference.shape
+        sums = reference.new_zeros(2, height, width, channels)
+        by_channel = sums.permute(0, 3, 1, 2)
         for region in regions(x, sizes):
-            _add_sums(x[region], reference, sums, squares)
-        sum_in_place(sums, squares)
-        offset = sums.div_(count)
-        variance = squares.addcmul_(offset, offset, value=-count).div_(count - correction).clamp_(min=0)
-        ctx.save_for_backward(x, reference, offset)
+            _add_sums(x[region], reference, by_channel[:1], by_channel[1:])
+        if shared:
+            sum_in_place(sums)
+        ctx.save_for_backward(x, reference)
         ctx.set_materialize_grads(False)
-        ctx.sizes, ctx.count, ctx.correction = sizes, count, correction
-        return offset, variance, x.view_as(x)
+        ctx.sizes, ctx.shared = sizes, shared
+        return by_channel, x.view_as(x)
 
     @staticmethod
-    def backward(
-        ctx: Any, to_offset: Tensor | None, to_variance: Tensor | None, to_features: Tensor | None
-    ) -> tuple[Tensor | None, ...]:
-        x, reference, offset = ctx.saved_tensors
-        # The gradient is linear in x: intercept + slope * x.
-        slope, intercept = torch.zeros_like(offset), torch.zeros_like(offset)
-        if to_variance is not None:
-            slope.add_(to_variance, alpha=2 / (ctx.count - ctx.correction))
-        if to_offset is not None:
-            intercept.add_(to_offset, alpha=1 / ctx.count)
-        sum_in_place(slope, intercept)
-        intercept.addcmul_(slope, reference + offset, value=-1)
+    def backward(ctx: Any, to_sums: Tensor | None, to_features: Tensor | None) -> tuple[Tensor | None, ...]:
+        x, reference = ctx.saved_tensors
         gradient = torch.zeros_like(x) if to_features is None else to_features
-        for region in regions(x, ctx.sizes):
-            gradient[region].add_(torch.addcmul(intercept, x[region], slope))
-        return gradient, None, None, None, None
+        if to_sums is not None:
+            factors = to_sums.permute(0, 2, 3, 1).clone(memory_format=torch.contiguous_format)
+            if ctx.shared:
+                sum_in_place(factors)
+            # The gradient is linear in x: intercept + slope * x.
+            intercept, slope = factors.permute(0, 3, 1, 2).split(1)
+            intercept.addcmul_(slope.mul_(2), reference, value=-1)
+            for region in regions(x, ctx.sizes):
+                gradient[region].add_(torch.addcmul(intercept, x[region], slope))
+        return gradient, None, None, None

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from detectron2.structures import Instances
@@ -41,30 +41,36 @@ class Probe(ABC):
 
 
 class RunningMaps:
-    """The mean and unbiased variance at each location, from float64 sums.
+    """The mean and unbiased variance at each location, by Welford's method.
+
+    That is exact enough in float32, and so takes no more memory than the results.
 
     The maps take the size of the first image; others are resampled to it.
     """
 
     def __init__(self, channels: int, grid: Size, device: torch.device) -> None:
         self.grid = grid
-        self.count = 0
-        self.sums, self.squares = torch.zeros(2, *grid, channels, dtype=torch.float64, device=device)
+        self.count = self._own = 0
+        self.mean, self.squares = (torch.zeros(*grid, channels, device=device) for _ in range(2))
 
     def add(self, x: Tensor, sizes: ImageSizes) -> None:
         self.count += sizes.count
+        if x.dtype == torch.float64:
+            self.mean, self.squares = self.mean.double(), self.squares.double()
         parts = (x[region] for region in regions(x, sizes))
         for part in parts if set(sizes.own) == {self.grid} else [on_grid(x, sizes, self.grid)]:
-            for image in part.permute(0, 2, 3, 1).double():
-                self.sums += image
-                self.squares.addcmul_(image, image)
+            for image in part.permute(0, 2, 3, 1):
+                self._own += 1
+                step = image - self.mean
+                self.mean.add_(step, alpha=1 / self._own)
+                self.squares.addcmul_(step, step, value=1 - 1 / self._own)
 
     def mean_and_variance(self) -> tuple[Tensor, Tensor]:
         """Each (H, W, C), over all processes. Call it once, at the end."""
-        sum_in_place(self.sums, self.squares)
-        mean = self.sums / self.count
-        variance = (self.squares - self.sums * mean).clamp_(min=0) / (self.count - 1)
-        return mean.float(), variance.float()
+        sum_in_place(mean := self.mean * (self._own / self.count))
+        step = self.mean.sub_(mean)
+        sum_in_place(self.squares.addcmul_(step, step, value=self._own))
+        return self.mean.copy_(mean).float(), self.squares.div_(self.count - 1).float()
 
 
 class NormInputs(Probe):
@@ -74,13 +80,19 @@ class NormInputs(Probe):
 
     def __init__(self, model: Detector) -> None:
         super().__init__(model)
-        sites = model.layout.inner_norms()
+        sites = self.sites()
         zeros = partial(torch.zeros, dtype=torch.float64, device=model.device)
-        self.maps: dict[NormSite, RunningMaps] = {}
+        self.maps: dict[NormSite, Any] = {}
         self.roi_sums = {site: zeros(site.channels, ROI_SIZE, ROI_SIZE) for site in sites}
         self.roi_count = zeros(())
         self.held: dict[NormSite, Tensor] = {}
         self.hooks += [site.on_input(partial(self.held.__setitem__, site)) for site in sites]
+
+    def sites(self) -> list[NormSite]:
+        return self.model.layout.inner_norms()
+
+    def new_maps(self, site: NormSite, size: Size) -> Any:
+        return RunningMaps(site.channels, size, self.model.device)
 
     def update(self, result: ForwardPass, labels: list[Instances]) -> None:
         pool = RoIPooler(result.rois)
@@ -88,7 +100,7 @@ class NormInputs(Probe):
         for site, x in self.held.items():
             sizes = self.sizes.at(site.stride)
             if site not in self.maps:
-                self.maps[site] = RunningMaps(site.channels, sizes.everywhere[0], x.device)
+                self.maps[site] = self.new_maps(site, sizes.everywhere[0])
             self.maps[site].add(x, sizes)
             self.roi_sums[site] += pool(x, site.stride).sum(0)
         self.held.clear()

@@ -11,7 +11,7 @@ RESULTS = JsonFormat(1)
 
 # Of `predict`.
 DETECTIONS = JsonFormat(2, [upgrades.detections_1])
-PREDICTION_PROGRESS = JsonFormat(2, [upgrades.prediction_progress_1])
+PREDICTION_PROGRESS = JsonFormat(3, [upgrades.prediction_progress_1, upgrades.prediction_progress_2])
 EXPORTED = JsonFormat(1)
 
 # Of `learn`.

@@ -50,13 +50,14 @@ class TensorFormat:
             upgrade(tensors, header)
         return tensors, header
 
-    def is_kind_of(self, path: str | Path) -> bool:
-        """False too for a file that cannot be read, which `load` reports."""
+    def header_of(self, path: str | Path) -> dict[str, Any]:
+        """As it is stored. Empty for another kind of file, or an unreadable one, which `load` reports."""
         try:
             with safe_open(path, "pt") as file:
-                return json.loads((file.metadata() or {}).get(_HEADER, "{}")).get("kind") == self.kind
+                header = json.loads((file.metadata() or {}).get(_HEADER, "{}"))
         except (OSError, SafetensorError, json.JSONDecodeError):
-            return False
+            return {}
+        return header if header.get("kind") == self.kind else {}
 
     def _check(self, path: str | Path, header: dict[str, Any], mend: str) -> None:
         if header.get("kind") != self.kind:

@@ -17,11 +17,18 @@ Tensors = dict[str, Tensor]
 Header = dict[str, Any]
 
 LITERAL, NORM_BLOCKS = "TTA.CD_BUFFER.LITERAL", "TTA.NORM_BLOCKS"
+RELATIVE, _ADAPTER = "TTA.CD_BUFFER.RELATIVE", "TTA.CD_BUFFER.ADAPTER"
 _FIRST_RULES = {LITERAL: True, NORM_BLOCKS: True}
 _SUFFIXES_ADDED_IN_PROGRESS_2 = (
     ".264 .265 .3g2 .av1 .avc .dav .divx .dv .f4v .heic .heics .heif .heifs .hif .ivf .m1v .m2t .m2v .mj2 "
     ".mpv .nut .obu .qt .rm .rmvb .tod .trp .vob .wtv .y4m"
 )
+
+
+def statistics_rules(header: Header) -> Header:
+    """CD-Buffer's statistics of the first three releases, with no images to add, serve its raw form."""
+    probes = header.get("probes", {})
+    return {RELATIVE: False} if "norm_inputs" in probes and "cell_inputs" not in probes else {}
 
 
 def adapted_state_1(tensors: Tensors, header: Header) -> None:
@@ -34,7 +41,8 @@ def adapted_state_2(tensors: Tensors, header: Header) -> None:
     header.setdefault("learnt", [])
     header["settings"] = {"TTA.METHOD": header["model"].pop("TTA.METHOD")}
     if any(name.endswith("scores.scores") for name in tensors):
-        header["settings"][LITERAL] = "spare_limit" not in json.dumps(header["values"])
+        header["settings"] |= {LITERAL: "spare_limit" not in json.dumps(header["values"]), RELATIVE: False}
+    header["sums_have_rois"] = True
     header["settings"][NORM_BLOCKS] = header.pop("former_layout")
 
 
@@ -45,6 +53,7 @@ def run_state_1(tensors: Tensors, header: Header) -> None:
 def run_state_2(tensors: Tensors, header: Header) -> None:
     # Version 2 went on with a run of version 1 by leaving the key out.
     header["rules"] = _FIRST_RULES if header["next_step"] and LITERAL not in header["settings"] else {}
+    header["rules"] = header["rules"] | {RELATIVE: False, _ADAPTER: header["settings"][_ADAPTER]}
     values, tracks = header.pop("detector"), header.pop("tracks", None)
     header["pipeline"] = values and {"values": values, "shift": None, "tracks": tracks, "learnt": []}
     header["waiting"] = tracks.pop("waiting") if tracks else []
@@ -66,6 +75,10 @@ def prediction_progress_1(content: Header) -> None:
     content["unread_suffixes"] = _SUFFIXES_ADDED_IN_PROGRESS_2.split()
 
 
+def prediction_progress_2(content: Header) -> None:
+    del content["settings"][_ADAPTER]  # its default was "full". The state's shapes check it.
+
+
 def input_digest_1(clips: Iterable[Any]) -> str:
     """The setting "--input" of version 1 of `predict`'s progress, which knew files by name and size."""
     files = [
@@ -79,9 +92,11 @@ def input_digest_1(clips: Iterable[Any]) -> str:
 
 
 def cell_rule(settings: Header, is_cd_buffer: bool) -> Header:
-    """A benchmark cell's settings as its folder's name counts them: the first cells were all literal."""
-    literal = settings.pop(LITERAL, False)
-    return settings | ({LITERAL: False} if is_cd_buffer and not literal else {})
+    """A benchmark cell's settings as its folder's name counts them: each rule once had no key."""
+    literal, relative = settings.pop(LITERAL, False), settings.pop(RELATIVE, True)
+    if not is_cd_buffer or literal:
+        return settings
+    return settings | {LITERAL: False} | ({RELATIVE: True} if relative else {})
 
 
 def _guard_1(tensors: Tensors, prefix: str) -> None:

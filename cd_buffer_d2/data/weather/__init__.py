@@ -23,10 +23,12 @@ class Effect(NamedTuple):
     amount: Amount | None
 
 
+_VISIBILITY = Amount("a visibility in metres", float, 1, 100_000)
 _SEVERITY = Amount("a whole severity", int, 1, 5)
 
 EFFECTS = {
-    "fog": Effect(atmosphere.fog, Amount("a visibility in metres", float, 1, 100_000)),
+    "fog": Effect(atmosphere.fog, _VISIBILITY),
+    "drifting_fog": Effect(atmosphere.drifting_fog, _VISIBILITY),
     "night": Effect(atmosphere.night, None),
     "rain": Effect(precipitation.rain, Amount("a rate in mm/h", float, 0.1, 1000)),
     "snow": Effect(precipitation.snow, _SEVERITY),

@@ -38,7 +38,7 @@ class ChannelInputs(Probe):
 
     def _add(self, site: NormSite, x: Tensor) -> None:
         sizes, sums = self.sizes.at(site.stride), self.sums[site]
-        cells = sum(height * width for height, width in sizes.everywhere)
+        cells = sizes.cells
         mean, variance, _ = channel_moments(x, sizes, torch.zeros_like(sums[0]))  # over all processes
         sums += cells * torch.stack([mean, variance + mean.square()])
         self.cells[site] += cells

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ...modeling import Detector, ImageSizes, NormSite
 from ...modeling.canvas import pattern
 from ...modeling.copying import undisturbed
-from ...statistics.alignment import SourceMaps
+from .layers import RawLayer, RelativeLayer
 
 # A channel may be off if its output is below this share of the median channel's. Raising it masks more
 # channels, among them some that only rare objects need.
@@ -28,25 +28,28 @@ class _TrunkEnded(Exception):
 class OutputSizes:
     """The root mean square of each channel's output on the source: that is what a mask takes away."""
 
-    def __init__(self, sites: Sequence[NormSite], source: Mapping[NormSite, SourceMaps]) -> None:
-        self.norms = [site.norm for site in sites]
-        means, variances = zip(*(_normalised_moments(site, source[site]) for site in sites), strict=True)
+    def __init__(self, layers: Sequence[RawLayer | RelativeLayer]) -> None:
+        self.norms = [layer.site.norm for layer in layers]
+        means, variances = zip(*map(_normalised_moments, layers), strict=True)
         self.mean, self.deviation = torch.cat(means), torch.cat(variances).sqrt()
 
     def __call__(self) -> Tensor:
         """Over all layers' channels, with the current gamma and beta."""
-        gamma = torch.cat([norm.weight.detach() for norm in self.norms])
-        beta = torch.cat([norm.bias.detach() for norm in self.norms])
+        gamma, beta = self.gamma_and_beta()
         return torch.hypot(gamma * self.mean + beta, gamma * self.deviation)
 
+    def gamma_and_beta(self) -> tuple[Tensor, Tensor]:
+        gammas, betas = zip(*((norm.weight.detach(), norm.bias.detach()) for norm in self.norms), strict=True)
+        return torch.cat(gammas), torch.cat(betas)
 
-def _normalised_moments(site: NormSite, source: SourceMaps) -> tuple[Tensor, Tensor]:
+
+def _normalised_moments(layer: RawLayer | RelativeLayer) -> tuple[Tensor, Tensor]:
     """The (C,) mean and variance of what gamma multiplies. Stored statistics need not be the source's."""
-    norm, mean, variance = site.norm, source.channel_mean, source.channel_variance
+    norm, mean, variance = layer.site.norm, layer.centre, layer.variance
     if hasattr(norm, "running_mean"):
         centre, spread = norm.get_buffer("running_mean"), norm.get_buffer("running_var")
     else:  # it normalises groups of channels together; for a LayerNorm, all of them
-        mean, variance = (values.view(getattr(norm, "groups", 1), -1) for values in (mean, variance))
+        mean, variance = (values.view(getattr(norm, "num_groups", 1), -1) for values in (mean, variance))
         centre = mean.mean(1, keepdim=True)
         spread = (variance + (mean - centre).square()).mean(1, keepdim=True)
     spread = spread + norm.eps

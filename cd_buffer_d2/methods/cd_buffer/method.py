@@ -4,136 +4,249 @@ import logging
 import math
 from collections.abc import Iterator
 from functools import partial
+from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from detectron2.config import CfgNode
 from torch import Tensor, nn
 
-from ...config.keys import method_keys
-from ...config.loading import check_choice, check_range
+from ...config.model import is_module
+from ...distributed import totals
 from ...modeling import BlockSite, Detector, ForwardPass, NormSite
-from ...statistics.alignment import SourceMaps, alignment_loss
-from ...statistics.discrepancy import METRICS, image_discrepancy, normalized, object_discrepancy
+from ...statistics.cells import CellInputs
+from ...statistics.discrepancy import METRICS, normalized
 from ...statistics.probes import NormInputs, Probe
 from ...statistics.rois import RoIPooler
 from .. import needs
 from ..base import Method
 from ..registry import METHOD_REGISTRY
 from .additive import AdditiveBuffer, FullBuffer, LowRankBuffer, MLPBuffer, PointwiseBuffer
+from .contrast import ContrastBuffer
 from .effect import OutputSizes, damage_of, spare_limit
+from .keys import check_options, is_relative
+from .layers import LayerMoments, RawLayer, RelativeLayer
 from .subtractive import MaskScores, inverse_mask
-
-# The key in `scalars` of the score below which a channel may be off. A state without it follows the literal
-# rule, as all of the first two releases do, whatever the config says.
-_LIMIT = "spare_limit"
-_MUCH = 0.2  # of a stage's output. Raising it hides milder damage by the literal mask.
+from .weather import WINDOW, NormOffsets, RecentSums, ShiftGauge
 
 logger = logging.getLogger(__name__)
 
-KEYS = method_keys("CD_BUFFER")
-# The paper's start: scores at |gamma|, MASKED_SHARE of the channels always off, and random adapters.
-# Otherwise scores start at the size of the channel's output, only channels that the model can spare are off
-# at first, and the adapters start at zero.
-KEYS.LITERAL = False
-# The five columns of the paper's ablation.
-KEYS.MASK_LOSS = True
-KEYS.NORM_AFFINE = True
-KEYS.SUBTRACTIVE = True
-KEYS.ADDITIVE = True
-KEYS.GRADIENT_SCALING = True
-# Add the RoI term (eq. 2) to the discrepancy.
-KEYS.OBJECT_DISCREPANCY = True
-# "l1", "l2" or "cosine".
-KEYS.METRIC = "l1"
-# Align the moments of each "location", or of each "channel".
-KEYS.MOMENTS = "location"
-# Stages whose norm inputs are aligned. Empty: TTA.STAGES.
-KEYS.ALIGNED_STAGES = ()
-# lambda_reg (eq. 14).
-KEYS.MASK_WEIGHT = 0.05
-# rho_target (eq. 7). Without LITERAL, the most that may be off.
-KEYS.MASKED_SHARE = 0.05
-# lambda_S (eq. 8).
-KEYS.MASK_TEMPERATURE = 0.05
-# r (eq. A.1). 0: no reactivation.
-KEYS.REACTIVATION = 0.05
-# lambda_A (eq. 10).
-KEYS.GATE_TEMPERATURE = 0.1
-# k (eq. 11).
-KEYS.GATE_SCALE = 10.0
-# Norm() in eq. 11: "identity" or "minmax".
-KEYS.GATE_NORM = "identity"
-# The first value of alpha (eq. 9).
-KEYS.ALPHA = 0.01
-# ResNet adapters: "full" (eq. 9), or the cheaper "1x1" and "low_rank".
-KEYS.ADAPTER = "full"
-# Channels over hidden width, in low-rank and MLP adapters.
-KEYS.REDUCTION = 8
+_LIMIT = "spare_limit"  # in `scalars`: the score below which a channel may be off
+_MUCH = 0.2  # of a stage's output. Raising it hides milder damage by the literal mask.
+_EARLY_STAGES = (1, 2)  # deeper statistics tell of the objects more than of the weather
+# The relative form's rates, as multiples of TTA.LR. An adapter's is divided by the number of its inputs.
+_RATES = {"contrast": 60.0, "norm_offsets": 7.0, "scores": 1.0, "alpha": 0.1, "adapters": 100.0}
+# A layer's loss that a batch's own objects explain, and the loss from which the layers learn in full. Lowering
+# them fits the layers to the objects, which costs points in slight weather.
+_CONTENT_LOSS = (0.27, 0.34)
+_KEPT_WHEN_CLEAR = 0.5  # of the buffers, after a window of clear frames
 
 
 @METHOD_REGISTRY.register()
 class CDBuffer(Method):
+    """To vary it, subclass it under a `name` of your own, and override `alignment` or `discrepancy`."""
+
     name = "cd_buffer"
     needs = (needs.norms,)
+    defaults: ClassVar[dict[str, Any]] = {}
+
+    def alignment(self, layer: LayerMoments) -> Tensor:
+        """One layer's term of the alignment loss (eq. 13)."""
+        return self.layers[layer.name].alignment(layer)
+
+    def discrepancy(self, layer: LayerMoments) -> Tensor:
+        """Each channel's distance from the source (eq. 1), (C,). The term of the RoIs is added to it."""
+        own = self.layers[layer.name]
+        return own.discrepancy(layer, self.sizes.at(own.site.stride), METRICS[self.options.METRIC])
+
+    @classmethod
+    def defaults_for(cls, cfg: CfgNode) -> dict[str, Any]:
+        if not is_relative(cfg):
+            return cls.defaults
+        # Other libraries' models have mostly seen all weathers, and matching clear days can harm them.
+        return {"LR": 1e-3, "STAGES": _EARLY_STAGES, "GUARD": is_module(cfg) or None} | cls.defaults
 
     @classmethod
     def probes(cls, cfg: CfgNode, model: Detector) -> list[type[Probe]]:
-        _check_options(cfg.TTA.CD_BUFFER)
-        for stages in (cfg.TTA.STAGES, cfg.TTA.CD_BUFFER.ALIGNED_STAGES):
+        check_options(cfg.TTA.CD_BUFFER)
+        for stages in (_stages_of(cfg, model), cfg.TTA.CD_BUFFER.ALIGNED_STAGES):
             model.layout.blocks_in(stages)
-        return [NormInputs]
+        return [CellInputs if is_relative(cfg) else NormInputs]
 
     def setup(self) -> None:
         self.options = options = self.cfg.TTA.CD_BUFFER
-        stages = self.cfg.TTA.STAGES
+        self.relative, stages = is_relative(self.cfg), _stages_of(self.cfg, self.model)
         aligned_stages = options.ALIGNED_STAGES or stages
-        self.blocks = self.layout.blocks_in(stages) if options.ADDITIVE else []
-        self.sites = self.layout.norms_in(stages)
-        aligned = self.layout.norms_in(aligned_stages)
-
-        statistics = self.source[NormInputs.name]
-        self.maps = {site: SourceMaps(statistics, site) for site in {*self.sites, *aligned}}
+        self.sites, self.aligned = self.layout.norms_in(stages), self.layout.norms_in(aligned_stages)
+        self.statistics = self.source[(CellInputs if self.relative else NormInputs).name]
+        watched = [site for site in self.layout.norms if site in {*self.sites, *self.aligned}]
+        self.layers: dict[str, Any] = {site.name: self._layer_at(site) for site in watched}
         self.roi_means: dict[NormSite, Tensor] = {}
-        if options.OBJECT_DISCREPANCY and statistics["rois"] > 0:
-            self.roi_means = {s: statistics[f"{s.name}/roi_mean"].to(s.norm.weight) for s in self.sites}
+        if options.OBJECT_DISCREPANCY and self.statistics["rois"] > 0:
+            self.roi_means = {s: self.statistics[f"{s.name}/roi_mean"].to(s.norm.weight) for s in self.sites}
+        self._set_up_scores()
 
+        last = self.layout.blocks_in(aligned_stages)[-1]
+        self.blocks = self.layout.blocks_in(stages) if options.ADDITIVE else []
+        if self.relative:
+            self.blocks = [block for block in self.blocks if block is not last]  # no aligned layer follows it
+            self._set_up_relative_parts()
+        self.additive = [self._build_additive(block) for block in self.blocks]
+        self.adapters = nn.ModuleList(self.additive)
+        for block, buffer in zip(self.blocks, self.additive, strict=True):
+            self.hooks += block.branch_from_shortcut(partial(self._add, buffer))
+            if not options.LITERAL:  # random adapters alone cost an ImageNet ResNet some points
+                buffer.silence()
+        self.hooks += [site.on_input(partial(self._watch, site)) for site in watched]
+        self.hooks += self.layout.confine_gradients(last)
+
+        # Of the current batch:
+        self.strength = self.excess = 1.0
+        self.seen: dict[NormSite, tuple[Tensor, Tensor]] = {}  # this process's sums, and the features
+        self.channel_discrepancy: dict[NormSite, Tensor] = {}  # (C,), before eq. 3 normalises it
+
+    def trainable(self) -> Iterator[nn.Parameter]:
+        options = self.options
+        for name, parameter in self.named_parameters():
+            if name.startswith("norm_offsets") or options.SUBTRACTIVE or options.ADDITIVE:
+                yield parameter
+        for site in self.sites if options.NORM_AFFINE and not self.relative else ():
+            yield from site.norm.parameters()
+
+    def build_optimizer(self, parameters: list[nn.Parameter]) -> torch.optim.Optimizer:
+        if not self.relative:
+            return super().build_optimizer(parameters)
+        names, groups = {parameter: name for name, parameter in self.named_parameters()}, []
+        for parameter in parameters:
+            part, *_, last = names.get(parameter, "other.weight").split(".")
+            factor = _RATES.get(last, _RATES.get(part, 1.0))
+            inputs = parameter[0].numel() if part == "adapters" else 1
+            groups.append(
+                {"params": [parameter], "full_rate": self.cfg.TTA.LR * factor / inputs, "part": part}
+            )
+        optimizer = super().build_optimizer(groups)  # type: ignore[arg-type]
+        optimizer.register_step_pre_hook(self._set_rates)
+        return optimizer
+
+    def before_forward(self) -> None:
+        self.seen.clear()
+        self.scores.rank(self.scalars.get(_LIMIT, math.inf))
+        if not self.relative:
+            self._set_buffers()
+
+    def losses(self, result: ForwardPass) -> dict[str, Tensor]:
+        if not self.strength:
+            self.channel_discrepancy = {}
+            return {}
+        sums = totals([own for own, _ in self.seen.values()])
+        if self.relative:
+            sums = self.recent(sums, self.sizes.count)
+        layers = {
+            site: self.layers[site.name].moments(own, x, self.sizes.at(site.stride))
+            for own, (site, (_, x)) in zip(sums, self.seen.items(), strict=True)
+        }
+        self.seen.clear()
+        losses = {"align": torch.stack([self.alignment(layers[site]) for site in self.aligned]).sum()}
+        if self.relative:
+            usual = torch.stack([self.layers[s.name].alignment(layers[s]) for s in self.aligned]).detach()
+            self.excess = float(np.interp(float(usual.mean()), _CONTENT_LOSS, (0, 1)))
+        discrepancies = self._discrepancies(layers, RoIPooler(result.rois))
+        if self.options.MASK_LOSS:
+            scores = self.scores.by_site(self.scores.scores)
+            per_layer = [(discrepancies[site] * scores[site]).abs().mean() for site in self.sites]  # eq. 5
+            losses["mask"] = self.options.MASK_WEIGHT * torch.stack(per_layer).mean()  # eq. 14
+        return losses
+
+    def after_backward(self) -> None:
+        for block, buffer in (
+            zip(self.blocks, self.additive, strict=True) if self.options.GRADIENT_SCALING else ()
+        ):
+            factor = 1 + 0.9 * self.channel_discrepancy[block.norms[-1]].mean().clamp(0, 10)  # eq. 15
+            for parameter in buffer.parameters():
+                if parameter.grad is not None:  # no aligned layer follows the last block's buffer
+                    parameter.grad.mul_(factor)
+
+    def after_update(self) -> None:
+        if not self.strength:
+            self._fade()
+            return
+        if self.options.SUBTRACTIVE:
+            fresh = None if self.options.LITERAL else self.output_sizes()
+            self.scores.reactivate(self.options.REACTIVATION, self.generator(), fresh)
+        if self.relative and self.contrast is not None:
+            self.contrast.confine()
+
+    def metrics(self) -> dict[str, Tensor]:
+        def mean_over(sites: list[NormSite]) -> Tensor:
+            return torch.stack([self.channel_discrepancy[site].mean() for site in sites]).mean()
+
+        stages = sorted({site.stage for site in self.channel_discrepancy})
+        return {
+            "shift": torch.tensor(self.gauge.shift) if self.relative else mean_over(self.sites),
+            "tau": self.scores.tau,
+            "masked_share": (1 - self.scores.hard.mean()) * bool(self.options.SUBTRACTIVE and self.strength),
+            **{f"discrepancy/stage{stage}": mean_over(self.layout.norms_in([stage])) for stage in stages},
+        }
+
+    def corrections(self) -> tuple[str, ...]:
+        return super().corrections() if self.strength else ()
+
+    def _layer_at(self, site: NormSite) -> Any:
+        kind = RelativeLayer if self.relative else RawLayer
+        return kind(self.statistics, site, self.options.MOMENTS == "location")
+
+    @torch.no_grad()
+    def _set_up_scores(self) -> None:
         # The paper counts on a ResNet's idle channels. A YOLO has none, and 5% off would blind it.
-        self.scores = MaskScores(self.sites, options.MASKED_SHARE, not self.layout.blocks[0].residual)
-        self.output_sizes = OutputSizes(self.sites, self.maps)
-        if not options.LITERAL:
-            self._score_by_effect()
-        elif options.SUBTRACTIVE and (damage := damage_of(self.model, self.sites, self.scores.hard)) > _MUCH:
+        self.scores = MaskScores(self.sites, self.options.MASKED_SHARE, not self.layout.blocks[0].residual)
+        self.output_sizes = OutputSizes([self.layers[site.name] for site in self.sites])
+        if not self.options.LITERAL:
+            sizes = self.scores.scores.copy_(self.output_sizes())
+            self.scores.rank()
+            candidates = (self.scores.hard == 0) & self.options.SUBTRACTIVE
+            self.scalars[_LIMIT] = spare_limit(self.model, self.sites, sizes, candidates)
+        elif (
+            self.options.SUBTRACTIVE
+            and (damage := damage_of(self.model, self.sites, self.scores.hard)) > _MUCH
+        ):
             logger.warning(
                 "CD-Buffer's first mask changes the features by %.0f%%, as this model uses channels with a "
                 "small |gamma|. TTA.CD_BUFFER.LITERAL False switches off only those that it can spare.",
                 100 * damage,
             )
-        self.additive = [self._build_additive(block) for block in self.blocks]
-        self.adapters = nn.ModuleList(self.additive)
-        for block, buffer in zip(self.blocks, self.additive, strict=True):
-            self.hooks += block.branch_from_shortcut(buffer)
-            if not options.LITERAL:  # random adapters alone cost an ImageNet ResNet some points
-                buffer.silence()
-        self.hooks += [site.on_input(partial(self._hold, site)) for site in self.sites]
-        self.hooks += [site.on_input(partial(self._align, site)) for site in aligned]
-        self.hooks += self.layout.confine_gradients(self.layout.blocks_in(aligned_stages)[-1])
 
-        # Of the current batch:
-        self.inputs: dict[NormSite, Tensor] = {}
-        self.alignment: list[Tensor] = []
-        self.layer_discrepancy: dict[NormSite, Tensor] = {}  # D^l (eq. 15)
+    def _set_up_relative_parts(self) -> None:
+        options, first = self.options, self._layer_at(self.layout.norms[0])
+        self.gauge, self.recent = ShiftGauge(first, self.statistics), RecentSums(list(self.layers.values()))
+        with_stem = list(
+            ({first.site.name: first} | {s.name: self.layers[s.name] for s in self.sites}).values()
+        )
+        sites = [layer.site for layer in with_stem]
+        self.norm_offsets = NormOffsets(sites, OutputSizes(with_stem)) if options.NORM_AFFINE else None
+        wanted = options.ADDITIVE and options.CONTRAST and not first.site.norm.on_tokens
+        self.contrast = ContrastBuffer(self.statistics["contrast"].to(first.centre)) if wanted else None
+        self.hooks.append(first.site.on_input(partial(self._meet_batch, first.site)))
 
-    def trainable(self) -> Iterator[nn.Parameter]:
-        if self.options.SUBTRACTIVE or self.options.ADDITIVE:
-            yield from self.parameters()
-        if self.options.NORM_AFFINE:
-            for site in self.sites:
-                yield from site.norm.parameters()
+    def _meet_batch(self, first: NormSite, x: Tensor) -> Tensor | None:
+        """At the first norm, before any buffer has acted."""
+        sizes = self.sizes.at(first.stride)
+        moments = self.gauge.observe(x, sizes, remember=self.adapting)
+        self.strength = self.gauge.strength
+        if not self.strength:
+            for site in (first, *self.sites):
+                site.norm.release()
+            return None
+        self._set_buffers()
+        if self.norm_offsets is not None:
+            self.norm_offsets.apply_at(self.strength)
+        return (
+            None
+            if self.contrast is None
+            else self.contrast(x, sizes, moments, self.gauge.spread, self.strength)
+        )
 
-    def before_forward(self) -> None:
+    def _set_buffers(self) -> None:
         options, scores = self.options, self.scores
-        self.alignment.clear()
-        scores.rank(self.scalars.get(_LIMIT, math.inf))
         if options.SUBTRACTIVE:
             for site, mask in scores.by_site(scores.straight_through_mask(options.MASK_TEMPERATURE)).items():
                 site.norm.mask = mask  # eq. 4
@@ -142,85 +255,61 @@ class CDBuffer(Method):
             buffer.gate = inverse_mask(
                 soft[block.norms[-1]], options.GATE_SCALE, options.GATE_NORM == "minmax"
             )
+            if self.relative:  # eq. 11 alone is all but closed for the channels that a model uses
+                buffer.gate = self.strength * (options.GATE_SCALE + buffer.gate)
 
-    def losses(self, result: ForwardPass) -> dict[str, Tensor]:
-        discrepancies = self.discrepancies(result)
-        losses = {"align": torch.stack(self.alignment).sum()}  # eq. 13
-        if self.options.MASK_LOSS:
-            scores = self.scores.by_site(self.scores.scores)
-            per_layer = [(discrepancies[site] * scores[site]).abs().mean() for site in self.sites]  # eq. 5
-            losses["mask"] = self.options.MASK_WEIGHT * torch.stack(per_layer).mean()  # eq. 14
-        return losses
+    def _add(self, buffer: AdditiveBuffer, x: Tensor) -> Tensor:
+        return buffer(x) if self.strength else torch.zeros_like(x)
+
+    def _watch(self, site: NormSite, x: Tensor) -> Tensor | None:
+        if not (self.adapting and self.strength):
+            return None
+        sums, x = self.layers[site.name].sums(x, self.sizes.at(site.stride))
+        self.seen[site] = sums, x.detach()  # until the detections, which are the RoIs, are known
+        return x
 
     @torch.no_grad()
-    def discrepancies(self, result: ForwardPass) -> dict[NormSite, Tensor]:
+    def _discrepancies(self, layers: dict[NormSite, LayerMoments], pool: RoIPooler) -> dict[NormSite, Tensor]:
         """Each layer's D (eq. 3), (C,)."""
-        metric, pool = METRICS[self.options.METRIC], RoIPooler(result.rois)
-        discrepancies = {}
+        metric, share, own = METRICS[self.options.METRIC], len(self.sizes.own) / self.sizes.count, []
         for site in self.sites:
-            x = self.inputs.pop(site)
-            parts = [image_discrepancy(x, self.sizes.at(site.stride), self.maps[site], metric)]
-            if self.roi_means:
-                parts.append(object_discrepancy(pool(x, site.stride), self.roi_means[site], metric))
-            discrepancies[site] = torch.stack([normalized(part) for part in parts]).sum(0)
-            # From the raw parts: the mean of a normalised one is always 1.
-            self.layer_discrepancy[site] = torch.stack(parts).sum(0).mean()
-        return discrepancies
-
-    def after_backward(self) -> None:
-        if not self.options.GRADIENT_SCALING:
-            return
-        for block, buffer in zip(self.blocks, self.additive, strict=True):
-            factor = 1 + 0.9 * self.layer_discrepancy[block.norms[-1]].clamp(0, 10)
-            for parameter in buffer.parameters():
-                if parameter.grad is not None:  # no aligned layer follows the last block's buffer
-                    parameter.grad.mul_(factor)
-
-    def after_update(self) -> None:
-        if self.options.SUBTRACTIVE:
-            fresh = self.output_sizes() if _LIMIT in self.scalars else None
-            self.scores.reactivate(self.options.REACTIVATION, self.generator(), fresh)
-
-    def metrics(self) -> dict[str, Tensor]:
-        def mean_over(sites: list[NormSite]) -> Tensor:
-            return torch.stack([self.layer_discrepancy[site] for site in sites]).mean()
-
+            terms, unit = [share * self.discrepancy(layers[site])], self.layers[site.name].unit
+            if self.roi_means:  # eq. 2
+                pooled = pool(layers[site].features, site.stride).div_(unit)
+                terms.append(metric(pooled, self.roi_means[site][None] / unit).sum(0))
+            own.append(torch.stack(terms))
+        *sums, rois = totals([*own, own[0].new_full((), len(pool.boxes))])
+        for summed in sums:
+            summed[1:] /= rois.clamp(min=1)
+        self.channel_discrepancy = {site: terms.sum(0) for site, terms in zip(self.sites, sums, strict=True)}
         return {
-            "shift": mean_over(self.sites),
-            "tau": self.scores.tau,
-            "masked_share": (1 - self.scores.hard.mean()) * self.options.SUBTRACTIVE,
-            **{
-                f"discrepancy/stage{stage}": mean_over(self.layout.norms_in([stage]))
-                for stage in sorted({site.stage for site in self.sites})
-            },
+            site: torch.stack(list(map(normalized, terms))).sum(0)
+            for site, terms in zip(self.sites, sums, strict=True)
         }
 
-    @torch.no_grad()
-    def _score_by_effect(self) -> None:
-        sizes = self.scores.scores.copy_(self.output_sizes())
-        self.scores.rank()
-        candidates = (self.scores.hard == 0) & self.options.SUBTRACTIVE
-        self.scalars[_LIMIT] = spare_limit(self.model, self.sites, sizes, candidates)
+    def _set_rates(self, optimizer: torch.optim.Optimizer, *_: Any) -> None:
+        for group in optimizer.param_groups:
+            group["lr"] = group["full_rate"] * math.sqrt(min(self.sizes.count / WINDOW, 1))
+            group["lr"] *= self.excess if group["part"] in ("norm_offsets", "adapters") else 1
 
-    def _hold(self, site: NormSite, x: Tensor) -> None:
-        if self.adapting:
-            self.inputs[site] = x.detach()  # until the detections, which are the RoIs, are known
-
-    def _align(self, site: NormSite, x: Tensor) -> Tensor | None:
-        if not self.adapting:
-            return None
-        per_location = self.options.MOMENTS == "location"
-        loss, x = alignment_loss(x, self.sizes.at(site.stride), self.maps[site], per_location)
-        self.alignment.append(loss)
-        return x
+    def _fade(self) -> None:
+        self.recent.frames.zero_()
+        parts = [
+            self.contrast,
+            self.norm_offsets,
+            *(layer for each in self.additive for layer in each.last_layers()),
+        ]
+        for parameter in (each for part in parts if part is not None for each in part.parameters()):
+            parameter.mul_(_KEPT_WHEN_CLEAR ** (self.sizes.count / WINDOW))
 
     def _build_additive(self, block: BlockSite) -> AdditiveBuffer:
         options, channels = self.options, block.channels
+        kind = options.ADAPTER or ("1x1" if self.relative else "full")
         if block.norms[-1].norm.on_tokens:
             return MLPBuffer(channels, options.ALPHA, options.REDUCTION)
-        if options.ADAPTER == "low_rank":
+        if kind == "low_rank":
             return LowRankBuffer(channels, options.ALPHA, options.REDUCTION)
-        return (FullBuffer if options.ADAPTER == "full" else PointwiseBuffer)(channels, options.ALPHA)
+        return (FullBuffer if kind == "full" else PointwiseBuffer)(channels, options.ALPHA)
 
 
 @METHOD_REGISTRY.register()
@@ -231,16 +320,7 @@ class CDBufferLight(CDBuffer):
     defaults = {"STAGES": (1,)}
 
 
-def _check_options(options: CfgNode) -> None:
-    choices = {
-        "METRIC": list(METRICS),
-        "MOMENTS": ["location", "channel"],
-        "GATE_NORM": ["identity", "minmax"],
-        "ADAPTER": ["full", "1x1", "low_rank"],
-    }
-    for key, allowed in choices.items():
-        check_choice(f"TTA.CD_BUFFER.{key}", options[key], allowed)
-    for key in ("MASKED_SHARE", "REACTIVATION"):
-        check_range(f"TTA.CD_BUFFER.{key}", options[key], 0, 1)
-    for key, lowest in {"MASK_TEMPERATURE": 1e-6, "GATE_TEMPERATURE": 1e-6, "REDUCTION": 1}.items():
-        check_range(f"TTA.CD_BUFFER.{key}", options[key], lowest)
+def _stages_of(cfg: CfgNode, model: Detector) -> Any:
+    """The default also suits a backbone with a single stage."""
+    single = cfg.TTA.STAGES == _EARLY_STAGES and model.layout.blocks[-1].stage == 1
+    return (1,) if single else cfg.TTA.STAGES

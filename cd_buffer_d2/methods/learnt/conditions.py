@@ -35,7 +35,7 @@ class LearntState:
 
     @staticmethod
     def is_in(path: str | Path) -> bool:
-        return LEARNT_STATE.is_kind_of(path)
+        return bool(LEARNT_STATE.header_of(path))
 
     @classmethod
     def load(cls, path: str | Path, fingerprint: dict[str, Any]) -> "LearntState":

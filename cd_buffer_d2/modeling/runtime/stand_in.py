@@ -101,7 +101,7 @@ def _layers_of(network: nn.Module) -> list[nn.Module]:
 def needs_pytorch(layer: nn.Module) -> bool:
     if layer.training or layer._forward_hooks or "forward" in vars(layer):
         return True
-    if isinstance(layer, AdaptableNorm) and not layer.mask is layer.moments is None:
+    if isinstance(layer, AdaptableNorm) and not layer.adapted is layer.mask is layer.moments is None:
         return True
     hooks = layer._forward_pre_hooks.values()
     return bool(hooks) and not all(isinstance(getattr(hook, "__self__", None), Canvas) for hook in hooks)

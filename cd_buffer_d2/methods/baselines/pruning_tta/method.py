@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from ....config.keys import method_keys
 from ....config.loading import check_range
+from ....distributed import global_mean, total
 from ....modeling import Detector, ForwardPass, NormSite
-from ....statistics.discrepancy import METRICS, image_discrepancy, normalized, object_discrepancy
+from ....statistics.discrepancy import METRICS, image_distances, normalized
 from ....statistics.gaussians import spatial_means
 from ....statistics.map_probes import input_map_probes, input_maps
 from ....statistics.probes import Probe
@@ -121,12 +122,15 @@ class PruningTTA(Method):
         if self.adapting:
             self.inputs[site] = x  # until the detections, which are the RoIs, are known
 
+    @torch.no_grad()
     def _sensitivity(self, site: NormSite, x: Tensor, rois: Tensor) -> Tensor:
         """How far each channel lies from the source, relative to the layer's others: (C,), no gradient."""
         metric = METRICS["l1"]
-        sensitivity = normalized(image_discrepancy(x, self.sizes.at(site.stride), self.maps[site], metric))
+        sensitivity = normalized(
+            total(image_distances(x, self.sizes.at(site.stride), self.maps[site], metric))
+        )
         if self.roi_means:
-            sensitivity += normalized(object_discrepancy(rois, self.roi_means[site], metric))
+            sensitivity += normalized(global_mean(metric(rois, self.roi_means[site][None])))
         return sensitivity
 
     def _gaussians(self, kind: str) -> tuple[Tensor, Tensor]:
