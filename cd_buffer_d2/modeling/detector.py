@@ -68,6 +68,7 @@ class Detector(nn.Module):
     runtime_unasked = False  # whether the runtime is used without TTA.RUNTIME
     resizes = False  # whether it scales its frames itself, which `resize_to` can then change
     cut = 0.0  # the lowest score that the user wants to see, whatever `set_min_score` has done
+    usual_cut: float = 0.5  # the score from which its family usually shows a box
     limit_keys = LIMIT_KEYS  # the config keys of its score cut, its NMS and its count
 
     def __init__(self) -> None:
