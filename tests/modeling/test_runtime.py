@@ -75,6 +75,11 @@ def test_ultralytics_anchors_follow_the_size(counts, tmp_path, monkeypatch):
     assert counts.exports == 1
 
 
+def test_it_needs_no_hash_of_a_tree_which_pytorch_2_6_lacks(counts, monkeypatch):
+    monkeypatch.setattr(torch.utils._pytree.TreeSpec, "__hash__", None)
+    assert agrees_in_the_runtime(counts, *pair(), zoo.frames()[0])
+
+
 def test_another_module_runs_as_it_is_unless_asked(counts):
     unasked = AdaptivePredictor.from_module(zoo.Plain(), method="none")
     assert not agrees_in_the_runtime(counts, unasked, pair()[1], zoo.frames()[0]) and not counts.exports

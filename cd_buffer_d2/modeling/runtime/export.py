@@ -30,8 +30,8 @@ class Call(nn.Module):
         self.leaves, self.tree = tree_flatten((arguments, corrections))
         self.inputs = {f"in{index}": x for index, x in enumerate(self.leaves) if isinstance(x, Tensor)}
         self.maps = {name: x for name, x in self.inputs.items() if x.ndim > 2}
-        # All that a graph takes for fixed.
-        self.form = self.tree, tuple(x.dtype if isinstance(x, Tensor) else repr(x) for x in self.leaves)
+        # All that a graph takes for fixed, as text, since a tree has no hash before PyTorch 2.8.
+        self.form = repr((self.tree, [x.dtype if isinstance(x, Tensor) else x for x in self.leaves]))
 
     def forward(self, *tensors: Tensor) -> tuple[Tensor, ...]:
         given = iter(tensors)
