@@ -5,11 +5,12 @@ docs/architecture.md lists the public API. Everything else may change between re
 
 from . import openmp, quiet_import  # noqa: F401 - these must come first
 from .config import add_cd_buffer_config, load_config
-from .data import register_datasets
-from .engine import SourceTrainer, TTATrainer
+from .data.mapper import FrameMapper, register_shipped_datasets
+from .engine import SourceTrainer, TTATrainer, build_adaptive_model, inspect_buffers
 from .errors import UserError
 from .learning.api import learn
 from .methods import METHOD_REGISTRY, Method
+from .methods.cd_buffer import CDBuffer, LayerMoments
 from .modeling import MODEL_FAMILIES, CDBufferMeta, ModuleDetector
 from .modeling.model_config import load_model_config
 from .prediction.predictor import AdaptivePredictor
@@ -19,16 +20,21 @@ __all__ = [
     "METHOD_REGISTRY",
     "MODEL_FAMILIES",
     "AdaptivePredictor",
+    "CDBuffer",
     "CDBufferMeta",
+    "FrameMapper",
+    "LayerMoments",
     "Method",
     "ModuleDetector",
     "SourceTrainer",
     "TTATrainer",
     "UserError",
     "add_cd_buffer_config",
+    "build_adaptive_model",
+    "inspect_buffers",
     "learn",
     "load_config",
     "load_model_config",
 ]
 
-register_datasets()
+register_shipped_datasets()

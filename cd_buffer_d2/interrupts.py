@@ -19,8 +19,8 @@ def deferred_interrupt(interrupted: threading.Event) -> Iterator[None]:
 
     def note(number: int, _: object) -> None:
         interrupted.set()
-        # A closing terminal sends SIGHUP twice, and a launcher's exit sends a second SIGINT of its own.
-        if number in (signal.SIGINT, signal.SIGTERM) and comm.get_world_size() == 1:
+        # Terminals and schedulers send theirs twice, and a launcher's exit sends a second SIGINT of its own.
+        if number == signal.SIGINT and comm.get_world_size() == 1:
             restore()
 
     for number in earlier:

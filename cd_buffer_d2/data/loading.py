@@ -3,7 +3,7 @@
 import inspect
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -57,12 +57,13 @@ def load_dataset(spec: str | Path) -> Dataset:
     return with_operations(dataset, parsed.operations)
 
 
-def register_datasets() -> None:
-    """Put the built-in names in Detectron2's catalogs. Reads no files, and leaves taken names alone."""
-    for name, builtin in BUILTINS.items():
-        if name not in DatasetCatalog:
-            DatasetCatalog.register(name, partial(_builtin_records, name))
-            MetadataCatalog.get(name).set(thing_classes=list(builtin.class_names), evaluator_type="coco")
+def register_datasets(specs: Iterable[str] = BUILTINS) -> None:
+    """Put them in Detectron2's catalogs. Reads no files for built-in ones, and leaves taken names alone."""
+    for spec in specs:
+        if spec not in DatasetCatalog:
+            names = (find_builtin(spec.partition("+")[0]) or load_dataset(spec)).class_names
+            DatasetCatalog.register(spec, partial(_own_records, spec))
+            MetadataCatalog.get(spec).set(thing_classes=list(names), evaluator_type="coco")
 
 
 def _read(source: str, reader: DatasetReader, settings: dict[str, Any]) -> Dataset:
@@ -91,13 +92,13 @@ def _repeated(records: list[Record], times: int) -> list[Record]:
     ]
 
 
-def _builtin_records(name: str) -> list[Record]:
-    return BUILTINS[name].read().records
+def _own_records(spec: str) -> list[Record]:
+    return load_dataset(spec).records
 
 
 def is_users(name: str) -> bool:
     """Whether somebody else has registered it in Detectron2's catalog."""
-    return name in DatasetCatalog and getattr(DatasetCatalog[name], "func", None) is not _builtin_records
+    return name in DatasetCatalog and getattr(DatasetCatalog[name], "func", None) is not _own_records
 
 
 def _named_reader(name: str) -> DatasetReader | None:

@@ -3,6 +3,8 @@
 import logging
 import time
 from collections.abc import Iterator
+from dataclasses import replace
+from inspect import getattr_static
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +12,13 @@ from detectron2.config import CfgNode
 from detectron2.engine import HookBase, TrainerBase
 from detectron2.utils import comm
 
-from ..config.loading import seed_of
+from ..config.loading import changed, seed_of
 from ..data.configured import batch_loader, own_share, stream_mapper
 from ..distributed import gathered
+from ..evaluation.coco import FreshCOCOEvaluator
 from ..evaluation.stream_log import StreamLog
 from ..methods.adapter import Adapter
-from ..methods.registry import required_probes, resolved
+from ..methods.registry import METHOD_REGISTRY, required_probes
 from ..methods.source_statistics import load_source
 from ..modeling import Inputs
 from ..modeling.building import build_source_model
@@ -23,6 +26,8 @@ from ..pipeline import Pipeline
 from ..tracking import LookAhead
 from .hooks import Checkpointing, MetricWriting, ProgressBar, Scoring
 from .hooks.checkpointing import AdaptationFolder
+from .source.scoring import in_model_classes
+from .starting import load_start, log_departures, with_start
 from .streams import Stream, plan_streams
 
 logger = logging.getLogger(__name__)
@@ -37,30 +42,54 @@ class TTATrainer(TrainerBase):
             Path(cfg.OUTPUT_DIR), "resume" if resume else "overwrite" if overwrite else "new"
         )
         self.checkpointing = Checkpointing(self.folder)
-        self.cfg = resolved(cfg, self.checkpointing.rules)
+        self.cfg = with_start(cfg, self.checkpointing.rules)
+        self.folder.protect([cfg.TTA.STATE])
         self.model = build_source_model(self.cfg)
         self.model.keep_to_boxes()  # only they are scored
         source = (
             load_source(cfg) if required_probes(self.cfg, self.model) or not cfg.MODEL.CLASS_NAMES else None
         )
-        self.plan = plan_streams(self.cfg, source)
+        # A learnt state's rows must not pass for the unadapted model's.
+        self.title = "learnt" if cfg.TTA.STATE and self.cfg.TTA.METHOD == "none" else self.cfg.TTA.METHOD
+        plan = plan_streams(changed(self.cfg, {"TTA.METHOD": self.title}), source)
+        self.plan = [replace(stream, frozen=True) for stream in plan] if cfg.TTA.FROZEN else plan
         self.model.expect_classes(len(self.plan[0].dataset.class_names))
         self.steps = [(stream, index) for stream in self.plan for index in range(len(stream.batches))]
         self.pipeline = Pipeline(self.cfg, self.model, source)
+        load_start(self.pipeline)
         self.rows: list[dict[str, Any]] = []
         self.log, self.ahead = StreamLog(), LookAhead[int](self.pipeline.look_ahead)
         self._batches: Iterator[Inputs] | None = None
         self.register_hooks(self.build_hooks())
         self.checkpointing.restore()
 
+    @classmethod
+    def build_evaluator(cls, cfg: CfgNode, dataset_name: str, output_folder: str | None = None) -> Any:
+        """A subclass's scores each stream beside COCO's, and its results go in the row under "evaluator"."""
+        return FreshCOCOEvaluator(in_model_classes(cfg, dataset_name), output_folder, distributed=True)
+
     def build_hooks(self) -> list[HookBase]:
-        reporting = [MetricWriting(self.cfg.OUTPUT_DIR), ProgressBar()] if comm.is_main_process() else []
-        return [*reporting, Scoring(), self.checkpointing]  # saving comes last, to include the others' work
+        reporting = [ProgressBar(), MetricWriting(self.cfg.OUTPUT_DIR)] if comm.is_main_process() else []
+        return [Scoring(), *reporting, self.checkpointing]
+
+    def register_hooks(self, hooks: list[HookBase | None]) -> None:
+        """Writing and saving stay last, to include the others' work."""
+        super().register_hooks(hooks)
+        self._hooks.sort(key=lambda hook: isinstance(hook, MetricWriting | Checkpointing))
 
     def train(self) -> list[dict[str, Any]]:
+        log_departures(self.cfg)
         with self.checkpointing.writing():
             super().train(self.start_iter, len(self.steps))
         return self.rows
+
+    @property
+    def departures(self) -> list[str] | None:
+        return METHOD_REGISTRY.get(self.cfg.TTA.METHOD).departures(self.cfg)
+
+    @property
+    def has_own_evaluator(self) -> bool:
+        return getattr_static(self, "build_evaluator") is not vars(TTATrainer)["build_evaluator"]
 
     @property
     def detector(self) -> Adapter:
@@ -93,6 +122,7 @@ class TTATrainer(TrainerBase):
             self._report(self.detector.metrics)
         if (
             index == len(stream.batches) - 1
+            and not stream.frozen
             and getattr(self.detector, "optimizer", None)
             and not progress.updates
             and (progress.skipped or self.detector.status.corrections)
@@ -104,10 +134,11 @@ class TTATrainer(TrainerBase):
             )
 
     def start_afresh(self, method: str) -> None:
-        # Any other method is the unadapted model, for comparison.
-        self.pipeline.restart(
-            {} if method == self.cfg.TTA.METHOD else {"TTA.METHOD": method, "TTA.TRACK": False}
-        )
+        if method == self.title:
+            self.pipeline.restart()
+            load_start(self.pipeline)
+        else:  # the unadapted model, for comparison
+            self.pipeline.restart({"TTA.METHOD": method, "TTA.TRACK": False})
 
     def read(self, stream: Stream, batches: list[list[int]]) -> Iterator[Inputs]:
         mapper = stream_mapper(

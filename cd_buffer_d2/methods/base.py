@@ -67,6 +67,11 @@ class Method(nn.Module):
         return cls.defaults
 
     @classmethod
+    def departures(cls, cfg: CfgNode) -> list[str] | None:
+        """How these settings differ from the method's paper. None if that is not known."""
+        return None
+
+    @classmethod
     def probes(cls, cfg: CfgNode, model: Detector) -> list[type[Probe]]:
         """What to measure on the source set; the results arrive in `source`. Refuse a model here."""
         return []

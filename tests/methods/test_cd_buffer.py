@@ -1,5 +1,7 @@
 """CD-Buffer inside a detector."""
 
+from functools import partial
+
 import pytest
 import torch
 from detectron2.checkpoint import DetectionCheckpointer
@@ -13,6 +15,12 @@ from cd_buffer_d2.modeling.building import build_source_model
 from cd_buffer_d2.statistics.rois import RoIPooler
 
 PARTS = ["MASK_LOSS", "NORM_AFFINE", "SUBTRACTIVE", "ADDITIVE", "GRADIENT_SCALING"]
+
+
+@pytest.fixture
+def tiny_config(tiny_config):
+    """In the paper's units. test_relative.py has the default form."""
+    return partial(tiny_config, "TTA.CD_BUFFER.RELATIVE", False)
 
 
 def only(*parts):
@@ -115,10 +123,8 @@ def test_a_channel_shifted_on_purpose_has_the_top_discrepancy(tiny_config):
     site = detector.method.sites[20]
     shift = 3 * torch.eye(site.channels)[5][:, None, None]
     site.norm.register_forward_pre_hook(lambda _, inputs: inputs[0] + shift, prepend=True)
-    seen, discrepancies = {}, detector.method.discrepancies
-    detector.method.discrepancies = lambda result: seen.update(discrepancies(result)) or seen
     detector.step(tiny.batches(cfg, tiny.SOURCE)[0])
-    assert seen[site].argmax() == 5
+    assert detector.method.inspect()[site.name]["discrepancy"].argmax() == 5
 
 
 def detections(*boxes_per_image):

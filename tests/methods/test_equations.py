@@ -1,6 +1,7 @@
 """The paper's equations against values worked out by hand."""
 
 import math
+from functools import partial
 
 import pytest
 import torch
@@ -10,15 +11,22 @@ from torch import nn, tensor
 
 import tiny
 from cd_buffer_d2.methods.cd_buffer.additive import FullBuffer
+from cd_buffer_d2.methods.cd_buffer.layers import RawLayer
 from cd_buffer_d2.methods.cd_buffer.subtractive import MaskScores, inverse_mask
 from cd_buffer_d2.modeling import ImageSizes, NormSite
 from cd_buffer_d2.modeling.norms import AdaptableBatchNorm
-from cd_buffer_d2.statistics.alignment import SourceMaps, alignment_loss
-from cd_buffer_d2.statistics.discrepancy import METRICS, image_discrepancy, normalized, object_discrepancy
+from cd_buffer_d2.statistics.discrepancy import METRICS, normalized
+from cd_buffer_d2.statistics.rois import RoIPooler
 
 # Two images, two channels, 1x2 cells.
 X = tensor([[[[1.0, 3.0]], [[0.0, 0.0]]], [[[3.0, 7.0]], [[2.0, -2.0]]]])
 SIZES = ImageSizes(((1, 2),) * 2, ((1, 2),) * 2)
+
+
+@pytest.fixture
+def tiny_config(tiny_config):
+    """In the paper's units. test_relative.py has the default form."""
+    return partial(tiny_config, "TTA.CD_BUFFER.RELATIVE", False)
 
 
 def site(gammas):
@@ -27,10 +35,14 @@ def site(gammas):
     return NormSite("layer", 1, 1, AdaptableBatchNorm(norm))
 
 
-def source():
+def source(by_location=True):
     """Means (1, 1) and (0, 0); variances (1, 1) and (2, 4)."""
     maps = {"layer/mean": tensor([[[1.0, 0], [1, 0]]]), "layer/variance": tensor([[[1.0, 2], [1, 4]]])}
-    return SourceMaps({"images": tensor(2), **maps}, site([1.0, 1.0]))
+    return RawLayer({"images": tensor(2), **maps}, site([1.0, 1.0]), by_location)
+
+
+def moments(layer, x=X):
+    return layer.moments(layer.sums(x, SIZES)[0], x, SIZES)
 
 
 @pytest.mark.parametrize(
@@ -42,18 +54,26 @@ def source():
     ],
 )
 def test_eq1_image_discrepancy(metric, expected):
-    assert image_discrepancy(X, SIZES, source(), METRICS[metric]).tolist() == pytest.approx(
+    assert source().discrepancy(moments(source()), SIZES, METRICS[metric]).tolist() == pytest.approx(
         expected, abs=1e-6
     )
 
 
-def test_eq2_object_discrepancy_and_no_rois():
-    roi_mean = tensor([[[2.0, 2.0]], [[1.0, 1.0]]])
-    assert object_discrepancy(X, roi_mean, METRICS["l1"]).tolist() == [
-        (1 + 1 + 1 + 5) / 4,
-        (1 + 1 + 1 + 3) / 4,
-    ]
-    assert object_discrepancy(X[:0], roi_mean, METRICS["l1"]).tolist() == [0, 0]
+def test_eq1_to_3_in_a_step(tiny_config):
+    """The RoI term is the mean absolute difference of the pooled features from the source's."""
+    detector = tiny.online(tiny_config("TTA.METHOD", "cd_buffer_light"))
+    method, batch, seen = detector.method, tiny.batches(detector.cfg)[0], {}
+    first, losses = method.sites[0], method.losses
+    first.on_input(lambda x: seen.update(x=x.detach()))
+    method.losses = lambda result: seen.update(rois=result.rois) or losses(result)
+    detector.step(batch)
+    height, width = method.sizes.at(first.stride).own[0]
+    source_mean = method.statistics[f"{first.name}/mean"].permute(2, 0, 1)
+    of_images = (seen["x"][:, :, :height, :width] - source_mean).abs().mean((0, 2, 3))
+    pooled = RoIPooler(seen["rois"])(seen["x"], first.stride)
+    assert len(pooled)
+    of_objects = (pooled - method.roi_means[first]).abs().mean((0, 2, 3))
+    torch.testing.assert_close(method.channel_discrepancy[first], of_images + of_objects)
 
 
 def test_eq3_each_part_is_normalised():
@@ -68,15 +88,17 @@ def test_eq4_the_mask_multiplies_the_whole_output():
 
 
 def test_eq5_and_14_mask_loss(tiny_config, monkeypatch):
-    method = tiny.online(tiny_config("TTA.METHOD", "cd_buffer_light")).method
+    detector = tiny.online(tiny_config("TTA.METHOD", "cd_buffer_light"))
+    method = detector.method
     method.scores.scores.data.fill_(-0.5)
-    method.alignment = [tensor(1.0), tensor(2.0)]
+    monkeypatch.setattr(method, "alignment", lambda _: tensor(2.0))
     # Layer k has D = k in its first channel alone; the nine layers have 2, 2 and 16 channels in turn.
     given_d = {s: k * torch.eye(s.channels)[0] for k, s in enumerate(method.sites, start=1)}
-    monkeypatch.setattr(method, "discrepancies", lambda _: given_d)
-    losses = method.losses(None)
-    assert losses["align"] == 3
-    assert losses["mask"].item() == pytest.approx(
+    measure = method._discrepancies
+    monkeypatch.setattr(method, "_discrepancies", lambda *given: measure(*given) | given_d)
+    detector.step(tiny.batches(detector.cfg)[0])
+    assert detector.metrics["loss_align"] == 2 * 9
+    assert detector.metrics["loss_mask"] == pytest.approx(
         0.05 * 0.5 * ((1 + 2 + 4 + 5 + 7 + 8) / 2 + (3 + 6 + 9) / 16) / 9
     )
 
@@ -133,14 +155,14 @@ def test_eq10_and_11_inverse_soft_mask():
 def test_eq13_alignment_per_location():
     # Means (2, 5), (1, -1); unbiased variances (2, 8), (2, 2).
     expected = (1 + 4 + 1 + 1) / 4 + (1 + 7 + 0 + 2) / 4
-    assert alignment_loss(X, SIZES, source())[0].item() == pytest.approx(expected)
+    assert source().alignment(moments(source())).item() == pytest.approx(expected)
     padded = nn.functional.pad(X, (0, 3, 0, 2), value=99)
-    assert alignment_loss(padded, SIZES, source())[0].item() == pytest.approx(expected)
+    assert source().alignment(moments(source(), padded)).item() == pytest.approx(expected)
 
 
 def test_eq13_alignment_per_channel():
     # Means 3.5, 0 against 1, 0; variances 4.75, 2 against 0.5, 1.5.
-    loss, _ = alignment_loss(X, SIZES, source(), per_location=False)
+    loss = source().alignment(moments(source(by_location=False)))
     assert loss.item() == pytest.approx((2.5 + 0) / 2 + (4.25 + 0.5) / 2)
 
 
@@ -149,7 +171,7 @@ def test_eq15_gradient_scaling(tiny_config):
     for parameter in method.parameters():
         parameter.grad = torch.ones_like(parameter)
     lasts = [block.norms[-1] for block in method.blocks]
-    method.layer_discrepancy = dict(zip(lasts, tensor([0.0, 2.0, 50.0]), strict=True))
+    method.channel_discrepancy = dict(zip(lasts, tensor([0.0, 2.0, 50.0]), strict=True))
     method.after_backward()
     for buffer, factor in zip(method.adapters, [1, 2.8, 10], strict=True):
         assert all(p.grad.unique().item() == pytest.approx(factor) for p in buffer.parameters())

@@ -1,6 +1,7 @@
 """Which channels CD-Buffer switches off: by their effect, or by the paper's |gamma|."""
 
 import json
+from functools import partial
 
 import pytest
 import torch
@@ -20,6 +21,12 @@ from cd_buffer_d2.modeling.building import build_source_model
 
 LITERAL = ["TTA.CD_BUFFER.LITERAL", True]
 MASK_ONLY = ["TTA.LR", 0.0, "TTA.CD_BUFFER.ADDITIVE", False]
+
+
+@pytest.fixture
+def tiny_config(tiny_config):
+    """In the paper's units. test_relative.py has the default form."""
+    return partial(tiny_config, "TTA.CD_BUFFER.RELATIVE", False)
 
 
 def attached(cfg, change):

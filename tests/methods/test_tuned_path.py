@@ -1,6 +1,7 @@
 """The fast code against the literal equations, and its habits on a device."""
 
 from collections import Counter
+from functools import partial
 
 import pytest
 import torch
@@ -12,6 +13,12 @@ from cd_buffer_d2.modeling import winograd
 from cd_buffer_d2.modeling.convolution import merged_convolution
 
 LITERAL = ["TTA.PLUGINS", [str(tiny.ROOT / "tests/literal.py")], "TTA.METHOD", "literal"]
+
+
+@pytest.fixture
+def tiny_config(tiny_config):
+    """In the paper's units. test_relative.py has the default form."""
+    return partial(tiny_config, "TTA.CD_BUFFER.RELATIVE", False)
 
 
 def flat(tensors):
@@ -68,7 +75,7 @@ def test_bfloat16_stays_close_and_keeps_float32_state(tiny_config):
     for detector in (full, half):
         detector.step(tiny.batches(full.cfg)[0])
     assert seen == [torch.bfloat16]
-    assert half.method.alignment[0].dtype == torch.float32
+    assert {each.dtype for each in half.method.channel_discrepancy.values()} == {torch.float32}
     assert half.metrics["loss_align"] == pytest.approx(full.metrics["loss_align"], rel=0.03)
     assert {parameter.dtype for parameter in half.method.parameters()} == {torch.float32}
 

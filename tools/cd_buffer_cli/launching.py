@@ -4,6 +4,7 @@ import logging
 import multiprocessing
 import os
 import re
+import signal
 import sys
 from argparse import Namespace
 from collections.abc import Callable
@@ -39,6 +40,8 @@ def launch_processes(work: Callable[..., Any], args: Namespace, cfg: CfgNode, *a
     logging.getLogger("torch.multiprocessing.spawn").setLevel(logging.ERROR)
     causes = multiprocessing.get_context("spawn").SimpleQueue()
     place = args.num_gpus, args.num_machines, args.machine_rank, args.dist_url
+    # A scheduler ends the job with this process, so it stays until the others have saved.
+    earlier = signal.signal(signal.SIGTERM, _pass_on)
     try:
         launch(_process, *place, (work, cfg, arguments, causes))
     except (ProcessExitedException, ProcessRaisedException) as error:
@@ -53,6 +56,13 @@ def launch_processes(work: Callable[..., Any], args: Namespace, cfg: CfgNode, *a
         if args.num_machines > 1 and "gloo/transport" in str(error):
             raise UserError("Another machine has stopped, or cannot be reached. See its message.") from error
         raise
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
+
+
+def _pass_on(*_: Any) -> None:
+    for process in multiprocessing.active_children():
+        process.terminate()
 
 
 def _check_flags(args: Namespace, cfg: CfgNode) -> None:

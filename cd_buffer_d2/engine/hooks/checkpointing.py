@@ -22,13 +22,14 @@ from ...storage.run_folder import RunFolder
 from ...storage.tensor_files import prefixed, under
 
 STATE_FILE = "run_state.safetensors"
+ADAPTED_FILE = "state.safetensors"
 
 
 class AdaptationFolder(RunFolder):
     flag, is_shared = "OUTPUT_DIR", True
 
     def results(self) -> list[Path]:
-        names = ["results.json", "config.yaml", "metrics.json", STATE_FILE]
+        names = ["results.json", "config.yaml", "metrics.json", "buffers.jsonl", ADAPTED_FILE, STATE_FILE]
         if not (self.holds_run() and (self.path / names[0]).exists()):
             return [self.path / name for name in names]
         streams = [row["folder"] for row in read_results(self.path)]
@@ -87,6 +88,8 @@ class Checkpointing(HookBase):
         trainer, interrupted = self.trainer, anywhere(self.folder.interrupted.is_set())
         stream_ended = trainer.batch_index + 1 == len(trainer.stream.batches)
         is_due = time.monotonic() - self._saved_at >= trainer.cfg.TTA.SAVE_PERIOD
+        if stream_ended and trainer.stream.method == trainer.title and comm.is_main_process():
+            trainer.pipeline.save(self.folder.path / ADAPTED_FILE)
         if (interrupted or stream_ended or is_due) and comm.is_main_process():
             self.save(trainer.iter + 1)
         if interrupted:

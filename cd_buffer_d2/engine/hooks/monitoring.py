@@ -3,13 +3,15 @@
 import json
 import logging
 from pathlib import Path
+from typing import Any
 
 from detectron2.engine import HookBase
-from detectron2.utils.events import EventWriter, JSONWriter, TensorboardXWriter
+from detectron2.utils.events import TensorboardXWriter
 from tqdm import tqdm
 
 from ...process import is_coco_table
 from ...storage.files import write_text
+from ..inspecting import inspect_buffers
 
 logger = logging.getLogger("detectron2.evaluation")
 
@@ -62,29 +64,40 @@ class CocoTables(HookBase, logging.Handler):
 
 
 class MetricWriting(HookBase):
-    """Writes every step's values as they are, unsmoothed."""
+    """Writes every step's values as they are, unsmoothed. Detectron2's JSONWriter cannot name a stream."""
 
     def __init__(self, output_dir: str) -> None:
-        self.path = Path(output_dir, "metrics.json")
-        self.writers: list[EventWriter] = []
+        self.metrics, self.buffers = Path(output_dir, "metrics.json"), Path(output_dir, "buffers.jsonl")
 
-    def before_step(self) -> None:
-        start = self.trainer.start_iter
-        if self.trainer.iter != start:
-            return
-        # A killed run wrote steps that it never saved, and perhaps half a line.
-        lines = self.path.read_text().splitlines(keepends=True) if self.path.exists() else []
-        kept = [line for line in lines if line.endswith("\n") and json.loads(line)["iteration"] < start]
-        write_text(self.path, "".join(kept))
-        self.writers = [
-            JSONWriter(str(self.path)),
-            TensorboardXWriter(str(self.path.parent), purge_step=start),
-        ]
+    def before_train(self) -> None:
+        start, self.records = self.trainer.start_iter, self.trainer.cfg.TTA.RECORD_BUFFERS
+        for path in (self.metrics, self.buffers)[: 1 + self.records]:
+            # A killed run wrote steps that it never saved, and perhaps half a line.
+            lines = path.read_text().splitlines(keepends=True) if path.exists() else []
+            kept = [line for line in lines if line.endswith("\n") and json.loads(line)["iteration"] < start]
+            write_text(path, "".join(kept))
+        self.board = TensorboardXWriter(str(self.metrics.parent), purge_step=start)
 
     def after_step(self) -> None:
-        for writer in self.writers:
-            writer.write()
+        trainer, stream = self.trainer, self.trainer.stream
+        place = {"iteration": trainer.iter, "stream": stream.name, "round": stream.round}
+        if scalars := {key: x for key, (x, step) in trainer.storage.latest().items() if step == trainer.iter}:
+            _append(self.metrics, scalars | place | {"method": stream.method})
+        if self.records and stream.method != "none" and not stream.frozen:
+            layers = {
+                name: {
+                    key: x if x is None else x.double().round(decimals=5).tolist() for key, x in layer.items()
+                }
+                for name, layer in inspect_buffers(trainer).items()
+            }
+            _append(self.buffers, {"version": 1, **place, "layers": layers})
+        self.board.write()
 
     def after_train(self) -> None:
-        for writer in self.writers:
-            writer.close()
+        if hasattr(self, "board"):  # an earlier hook may have failed to start
+            self.board.close()
+
+
+def _append(path: Path, line: dict[str, Any]) -> None:
+    with path.open("a") as file:
+        print(json.dumps(line), file=file)

@@ -16,9 +16,9 @@ from detectron2.utils import comm
 from torch.utils.data import DataLoader
 
 from ...data import UnreadableImage
-from ...data.configured import leave_interrupts_to_the_parent
 from ...data.dataset import Record, objects_of
 from ...data.training import ObjectCrop, TrainingMapper
+from ...data.workers import sturdy
 from ...errors import UserError
 from ...modeling import Inputs
 
@@ -49,10 +49,9 @@ class TrainingBatches:
             batch_sampler=islice(self._draws(), self.start, None),
             num_workers=self.cfg.DATALOADER.NUM_WORKERS,
             collate_fn=trivial_batch_collator,
-            worker_init_fn=leave_interrupts_to_the_parent,
             generator=torch.Generator(),  # or starting it would take a number from the model's
         )
-        return iter(AllReadable(loader))
+        return iter(AllReadable(sturdy(loader, self.cfg.SOLVER.IMS_PER_BATCH // comm.get_world_size())))
 
     def _draws(self) -> Iterator[list[_Draw]]:
         cfg, records, processes = self.cfg, list(self.samples.records), comm.get_world_size()

@@ -20,6 +20,7 @@ from ...config.loading import changed, decisive_settings, seed_of
 from ...data import load_dataset
 from ...data.configured import report_problems, stream_mapper
 from ...data.dataset import objects_of
+from ...data.workers import sturdy
 from ...distributed import gathered
 from ...errors import UserError
 from ...evaluation.coco import FreshCOCOEvaluator
@@ -89,7 +90,10 @@ class SourceTrainer(DefaultTrainer):
     @classmethod
     def build_train_loader(cls, cfg: CfgNode) -> Iterable[Any]:
         if not has_boxes_only(cfg):
-            return super().build_train_loader(cfg)
+            stock = super().build_train_loader(cfg)
+            inner = stock.dataset if cfg.DATALOADER.ASPECT_RATIO_GROUPING else stock
+            sturdy(inner, cfg.SOLVER.IMS_PER_BATCH // comm.get_world_size())
+            return stock
         records = []
         for spec in cfg.DATASETS.TRAIN:
             report_problems(dataset := in_model_classes(cfg, spec))
@@ -103,10 +107,10 @@ class SourceTrainer(DefaultTrainer):
     @classmethod
     def build_test_loader(cls, cfg: CfgNode, dataset_name: str) -> Iterable[Any]:
         if not has_boxes_only(cfg):
-            return super().build_test_loader(cfg, dataset_name)
+            return sturdy(super().build_test_loader(cfg, dataset_name))
         records, workers = load_dataset(dataset_name).records, cfg.DATALOADER.NUM_WORKERS
         return AllReadable(
-            build_detection_test_loader(records, mapper=stream_mapper(cfg), num_workers=workers)
+            sturdy(build_detection_test_loader(records, mapper=stream_mapper(cfg), num_workers=workers))
         )
 
     @classmethod

@@ -1,5 +1,6 @@
 """CD-Buffer, the paper's method. docs/method.md leads from each equation to its function."""
 
+from .layers import LayerMoments
 from .method import CDBuffer, CDBufferLight
 
-__all__ = ["CDBuffer", "CDBufferLight"]
+__all__ = ["CDBuffer", "CDBufferLight", "LayerMoments"]

@@ -23,6 +23,7 @@ from ..base import Method
 from ..registry import METHOD_REGISTRY
 from .additive import AdditiveBuffer, FullBuffer, LowRankBuffer, MLPBuffer, PointwiseBuffer
 from .contrast import ContrastBuffer
+from .departures import departures
 from .effect import OutputSizes, damage_of, spare_limit
 from .keys import check_options, is_relative
 from .layers import LayerMoments, RawLayer, RelativeLayer
@@ -36,8 +37,8 @@ _MUCH = 0.2  # of a stage's output. Raising it hides milder damage by the litera
 _EARLY_STAGES = (1, 2)  # deeper statistics tell of the objects more than of the weather
 # The relative form's rates, as multiples of TTA.LR. An adapter's is divided by the number of its inputs.
 _RATES = {"contrast": 60.0, "norm_offsets": 7.0, "scores": 1.0, "alpha": 0.1, "adapters": 100.0}
-# A layer's loss that a batch's own objects explain, and the loss from which the layers learn in full. Lowering
-# them fits the layers to the objects, which costs points in slight weather.
+# A layer's loss that a batch's own objects explain, and the loss from which the layers learn in full.
+# Lowering them fits the layers to the objects, which costs points in slight weather.
 _CONTENT_LOSS = (0.27, 0.34)
 _KEPT_WHEN_CLEAR = 0.5  # of the buffers, after a window of clear frames
 
@@ -65,6 +66,15 @@ class CDBuffer(Method):
             return cls.defaults
         # Other libraries' models have mostly seen all weathers, and matching clear days can harm them.
         return {"LR": 1e-3, "STAGES": _EARLY_STAGES, "GUARD": is_module(cfg) or None} | cls.defaults
+
+    @classmethod
+    def departures(cls, cfg: CfgNode) -> list[str]:
+        replaced = [
+            part for part in ("alignment", "discrepancy") if getattr(cls, part) is not vars(CDBuffer)[part]
+        ]
+        return [f"its own {part}" for part in replaced] + departures(
+            cfg, cls.defaults.get("STAGES", (1, 2, 3, 4))
+        )
 
     @classmethod
     def probes(cls, cfg: CfgNode, model: Detector) -> list[type[Probe]]:
@@ -186,6 +196,23 @@ class CDBuffer(Method):
             "tau": self.scores.tau,
             "masked_share": (1 - self.scores.hard.mean()) * bool(self.options.SUBTRACTIVE and self.strength),
             **{f"discrepancy/stage{stage}": mean_over(self.layout.norms_in([stage])) for stage in stages},
+        }
+
+    def inspect(self) -> dict[str, dict[str, Tensor | None]]:
+        """See `inspect_buffers`."""
+        scores, masks = self.scores.by_site(self.scores.scores), self.scores.by_site(self.scores.hard)
+        gates = {
+            block.norms[-1]: buffer.gate for block, buffer in zip(self.blocks, self.additive, strict=True)
+        }
+        masking = self.options.SUBTRACTIVE and self.strength
+        return {
+            site.name: {
+                "discrepancy": self.channel_discrepancy.get(site),
+                "scores": scores[site],
+                "mask": masks[site] if masking else torch.ones_like(masks[site]),
+                "gate": gates[site] * bool(self.strength) if site in gates else None,
+            }
+            for site in self.sites
         }
 
     def corrections(self) -> tuple[str, ...]:

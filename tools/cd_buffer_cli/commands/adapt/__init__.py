@@ -17,8 +17,11 @@ def add_flags(parser: ArgumentParser) -> None:
         "--target", action="append", metavar="DATASET", help=f"{flags.DATASET}; repeat it for a sequence"
     )
     flags.add_mode(parser)
+    parser.add_argument("--state", metavar="FILE", help="start from this adapted or learnt state")
     parser.add_argument(
-        "--eval-only", action="store_true", help="score without adapting, unless the command names a method"
+        "--eval-only",
+        action="store_true",
+        help="score --state frozen, or else the unadapted model unless the command names a method",
     )
     flags.add_processes(parser)
     flags.add_overrides(parser)

@@ -18,7 +18,10 @@ from ...launching import launch_processes
 def run(args: Namespace) -> None:
     cfg = config_from(args)
     check_keys_of_adapting(cfg, args.opts[::2])
-    if args.eval_only and (args.method or "TTA.METHOD" in args.opts[::2]):
+    cfg.TTA.STATE = args.state or cfg.TTA.STATE
+    if args.eval_only and cfg.TTA.STATE:
+        cfg.TTA.FROZEN = True
+    elif args.eval_only and (args.method or "TTA.METHOD" in args.opts[::2]):
         print(f"--eval-only: scoring the method that the command names, {cfg.TTA.METHOD}.")
     elif args.eval_only:
         print("--eval-only: scoring the unadapted model. To adapt it, add --method.")
