@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import count
 
 from ..errors import UserError, unknown_name
-from .dataset import Annotation, Dataset, Id, ignore_region
+from .dataset import Annotation, Dataset, Id, ignore_region, objects_of
 from .samples import class_key
 
 IGNORE = "ignore"
@@ -21,11 +21,14 @@ def match_classes(
     """Relabel `dataset` to `class_names`: by `mapping` where it applies, else by name ignoring case.
 
     `mapping` holds (dataset class, target) pairs. A target is a model class, "ignore" (a crowd
-    region for every class) or "drop". The dataset class "*" stands for all that are left over.
+    region for every class that has objects) or "drop". The dataset class "*" stands for all the others.
     """
     targets = _targets(dataset, class_names, mapping)
+    # A class with no objects is not scored, so it has no detection to forgive.
+    present = {targets[box["category_id"]] for record in dataset.records for box in objects_of(record)}
+    scored = [index for index in range(len(class_names)) if index in present] or [0]
     records = [
-        {**record, "annotations": _relabel(record["annotations"], targets, len(class_names))}
+        {**record, "annotations": _relabel(record["annotations"], targets, scored)}
         for record in dataset.records
     ]
     category_ids = _category_ids(dataset, class_names, targets)
@@ -63,7 +66,7 @@ def _targets(dataset: Dataset, class_names: Sequence[str], mapping: Iterable[Seq
     ]
 
 
-def _relabel(annotations: list[Annotation], targets: list[Target], class_count: int) -> list[Annotation]:
+def _relabel(annotations: list[Annotation], targets: list[Target], scored: list[int]) -> list[Annotation]:
     objects = []
     crowds = {}  # by box and class: merging would otherwise repeat a region that is ignored in every class
     for original in annotations:
@@ -71,7 +74,7 @@ def _relabel(annotations: list[Annotation], targets: list[Target], class_count: 
         if target == DROP:
             continue
         relabelled = (
-            ignore_region(original["bbox"], class_count)
+            ignore_region(original["bbox"], scored)
             if target == IGNORE
             else [{**original, "category_id": target}]
         )

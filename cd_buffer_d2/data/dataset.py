@@ -1,6 +1,6 @@
 """The dataset as every reader returns it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -38,9 +38,9 @@ def annotation(box: Sequence[float], class_index: int, crowd: bool = False) -> A
     }
 
 
-def ignore_region(box: Sequence[float], class_count: int) -> list[Annotation]:
+def ignore_region(box: Sequence[float], classes: Iterable[int]) -> list[Annotation]:
     """One crowd box for each class, as a COCO crowd region forgives only its own class."""
-    return [annotation(box, index, crowd=True) for index in range(class_count)]
+    return [annotation(box, index, crowd=True) for index in classes]
 
 
 def objects_of(record: Record) -> list[Annotation]:

@@ -119,7 +119,7 @@ def _annotations(
     label: Label, box: Sequence[float], class_names: Sequence[str], class_indices: Mapping[str, int]
 ) -> list[Annotation]:
     if label.class_name is None:
-        return ignore_region(box, len(class_names))
+        return ignore_region(box, range(len(class_names)))
     index = class_indices.get(class_key(label.class_name))
     if index is None:
         raise UserError(f"{label.where}: {unknown_name('class', label.class_name, class_names)}")

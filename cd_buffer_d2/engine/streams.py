@@ -1,9 +1,9 @@
 """The protocol: which method meets which batches in which order, and where it is reset."""
 
 import logging
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +16,8 @@ from ..data.configured import class_names, report_problems, split_into_batches
 from ..errors import UserError
 
 logger = logging.getLogger(__name__)
+
+_NAME_BYTES = 245  # a folder's name may have 255, its number included
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,9 @@ def plan_streams(cfg: CfgNode, source: Dataset | None) -> list[Stream]:
     for dataset in loaded.values():
         report_problems(dataset)
     _warn_of_unused_mappings(cfg, [*loaded.values(), *([source] if source else [])])
-    titles = _numbered([datasets[spec].name for spec in cfg.DATASETS.TEST])
+    titles = _distinct([datasets[spec].name for spec in cfg.DATASETS.TEST])
+    clear_names = [f"{datasets[tta.CLEAR_SET].name}-after-{title}" for title in titles if tta.CLEAR_SET]
+    clear_titles = dict(zip(titles, _distinct(titles + clear_names)[len(titles) :], strict=False))
 
     def stream(spec: str, name: str, round_: int) -> Stream:
         batches = split_into_batches(stream_order(cfg, len(datasets[spec].records), round_), tta.BATCH_SIZE)
@@ -64,7 +68,7 @@ def plan_streams(cfg: CfgNode, source: Dataset | None) -> list[Stream]:
     for index, target in enumerate(adapting):
         plan.append(replace(target, fresh=index == 0 or not tta.CONTINUAL))
         if tta.CLEAR_SET and (index == len(adapting) - 1 or not tta.CONTINUAL):
-            clear = stream(tta.CLEAR_SET, f"{datasets[tta.CLEAR_SET].name}-after-{target.name}", target.round)
+            clear = stream(tta.CLEAR_SET, clear_titles[target.name], target.round)
             plan.append(replace(clear, fresh=False, frozen=True))
     if tta.COMPARE and tta.METHOD != "none":
         # The unadapted model has no memory, so once per dataset is enough.
@@ -77,9 +81,9 @@ def plan_streams(cfg: CfgNode, source: Dataset | None) -> list[Stream]:
     return plan
 
 
-def stream_order(cfg: CfgNode, count: int, round_: int) -> list[int]:
-    """The indices of a dataset's `count` records, as they are streamed."""
-    order = np.arange(count)
+def stream_order(cfg: CfgNode, size: int, round_: int) -> list[int]:
+    """The indices of a dataset's `size` records, as they are streamed."""
+    order = np.arange(size)
     if cfg.TTA.SHUFFLE:
         np.random.default_rng([seed_of(cfg), round_]).shuffle(order)
     return order.tolist()
@@ -93,11 +97,13 @@ def _warn_of_unused_mappings(cfg: CfgNode, datasets: Sequence[Dataset]) -> None:
             logger.warning("DATASETS.CLASS_MAP names '%s', which no dataset here has.", name)
 
 
-def _numbered(names: Sequence[str]) -> list[str]:
-    """Tell apart targets of the same name: fog, night, fog-2."""
-    seen: Counter[str] = Counter()
-    numbered = []
+def _distinct(names: Sequence[str]) -> list[str]:
+    """Folder names that differ even on a disk that ignores case: fog, night, fog-2."""
+    names = [name.encode()[:_NAME_BYTES].decode(errors="ignore") for name in names]
+    given, distinct = set(map(class_key, names)), dict[str, str]()
     for name in names:
-        seen[name] += 1
-        numbered.append(name if seen[name] == 1 else f"{name}-{seen[name]}")
-    return numbered
+        numbered = (f"{name}-{number}" for number in count(2))
+        free = (each for each in numbered if class_key(each) not in given | distinct.keys())
+        title = next(free) if class_key(name) in distinct else name
+        distinct[class_key(title)] = title
+    return list(distinct.values())

@@ -12,6 +12,7 @@ from pycocotools.cocoeval import COCOeval, Params
 
 from ..data.dataset import Id
 
+COCO_DETECTIONS = 100  # how many count, of each class in each image
 _RECALLS = Params("bbox").recThrs
 _VALUES_AT_ONCE = 2_000_000  # weightings x detections
 
@@ -44,7 +45,10 @@ class Matches:
 
 
 def match(
-    truth: dict[str, Any], detections: Sequence[dict[str, Any]], left_out: Collection[Id] = ()
+    truth: dict[str, Any],
+    detections: Sequence[dict[str, Any]],
+    left_out: Collection[Id] = (),
+    max_detections: int = COCO_DETECTIONS,
 ) -> Matches:
     """Match with pycocotools at IoU 0.5. The images are numbered in the order of `truth`."""
     numbers = {image["id"]: number for number, image in enumerate(truth["images"])}
@@ -58,6 +62,7 @@ def match(
         settings = scorer.params
         settings.imgIds, settings.catIds = [id_ for id_ in numbers if id_ not in left_out], list(classes)
         settings.iouThrs, settings.areaRng = settings.iouThrs[:1], settings.areaRng[:1]
+        settings.maxDets = [max_detections]
         scorer.evaluate()
 
     objects = np.zeros((len(classes), len(numbers)), np.int32)
@@ -74,8 +79,10 @@ def match(
     )
 
 
-def ap50_of(truth: dict[str, Any], detections: Sequence[dict[str, Any]]) -> float:
-    return float(match(truth, detections).ap50(np.ones((1, len(truth["images"]))))[0])
+def ap50_of(
+    truth: dict[str, Any], detections: Sequence[dict[str, Any]], max_detections: int = COCO_DETECTIONS
+) -> float:
+    return float(match(truth, detections, (), max_detections).ap50(np.ones((1, len(truth["images"]))))[0])
 
 
 def _average_precision(counts: np.ndarray, hits: np.ndarray, totals: np.ndarray) -> np.ndarray:

@@ -45,10 +45,10 @@ class StreamLog:
 
 
 def evaluator_of(
-    dataset: Dataset, detections: Mapping[int, Instances], folder: Path | None
+    dataset: Dataset, detections: Mapping[int, Instances], folder: Path | None, max_detections: int = 0
 ) -> FreshCOCOEvaluator:
     """An evaluator that has processed these detections."""
-    evaluator = FreshCOCOEvaluator(dataset, folder)
+    evaluator = FreshCOCOEvaluator(dataset, folder, max_detections=max_detections)
     for index in sorted(detections):
         evaluator.process([dataset.records[index]], [{"instances": detections[index]}])
     return evaluator

@@ -1,5 +1,6 @@
 """results.json: one row per method, stream and round. docs/files.md describes the rows."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -34,4 +35,17 @@ def comparison_table(rows: list[Row]) -> str:
             | {key: row[key] for key in ("skipped", "unreadable") if any(each[key] for each in shown)}
         )
     text = tabulate(table, "keys", floatfmt=".1f", missingval="-", disable_numparse=[1])
-    return f"{text}\nEach batch is scored {shown[0]['predict']} its update."
+    return f"{text}\nEach batch is scored {shown[0]['predict']} its update. {counting_note(rows)}".strip()
+
+
+def max_detections(row: Row) -> int:
+    """How many counted, of each class in each image. Rows without the key were scored as COCO does."""
+    return row.get("max_detections", 100)
+
+
+def counting_note(rows: Iterable[Row]) -> str:
+    """Empty if the rows were scored as COCO does."""
+    counts = sorted(set(map(max_detections, rows)))
+    if counts in ([], [100]):
+        return ""
+    return f"Up to {' or '.join(map(str, counts))} detections count in each image, where COCO counts 100."

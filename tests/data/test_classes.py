@@ -28,7 +28,7 @@ def test_a_merge_takes_the_namesakes_id_or_else_the_first(dataset):
 def test_ignore_drop_and_the_wildcard(dataset):
     ignored = match_classes(dataset, ["car", "bus"], [("*", "ignore")])
     assert objects_in(ignored)[0] == [CAR]
-    assert objects_in(ignored, crowd=True)[0] == [("car", *PEDESTRIAN[1:]), ("bus", *PEDESTRIAN[1:])]
+    assert objects_in(ignored, crowd=True)[0] == [("car", *PEDESTRIAN[1:])]  # no bus is scored
     dropped = match_classes(dataset, ["car", "pedestrian"], [("Car", "drop")])
     assert (objects_in(dropped)[0], objects_in(dropped, crowd=True)[0]) == ([PEDESTRIAN], [])
 

@@ -38,7 +38,8 @@ def assert_the_truth_scores_100(dataset):
         for index, record in enumerate(dataset.records)
     }
     evaluator = evaluator_of(dataset, tiny.from_rows(detections), None)
-    assert evaluator.headline(evaluator.evaluate()) == pytest.approx({"AP": 100, "AP50": 100})
+    scores = evaluator.headline(evaluator.evaluate())
+    assert [scores["AP"], scores["AP50"]] == pytest.approx([100, 100])
 
 
 def real_folder(name):

@@ -40,11 +40,13 @@ class Scoring(HookBase):
             trainer.detect_batch(batch, inputs, True, log, ahead)
         pipeline.follower = follower
         ids = image_ids(stream.dataset, list(log.detections), log.detections)
-        return evaluator_of(stream.dataset, log.detections, None).ap50_of([ids])[0]
+        evaluator = evaluator_of(stream.dataset, log.detections, None, trainer.cfg.TEST.DETECTIONS_PER_IMAGE)
+        return evaluator.ap50_of([ids])[0]
 
     def _row(self, stream: Stream, log: StreamLog) -> dict[str, Any]:
         cfg, dataset = self.trainer.cfg, stream.dataset
-        evaluator = evaluator_of(dataset, log.detections, cfg.OUTPUT_DIR / stream.folder)
+        folder = cfg.OUTPUT_DIR / stream.folder
+        evaluator = evaluator_of(dataset, log.detections, folder, cfg.TEST.DETECTIONS_PER_IMAGE)
         if not cfg.TTA.CURVE_FROZEN and (steps := self._curve_steps(stream)):
             windows = [
                 image_ids(dataset, [i for batch in stream.batches[start:end] for i in batch], log.detections)
@@ -59,6 +61,7 @@ class Scoring(HookBase):
             "round": stream.round,
             "images": len(log.detections),
             **evaluator.headline(report),
+            "max_detections": evaluator.max_detections,
             **log.summary(),
             "spec": stream.spec,
             "folder": stream.folder.as_posix(),
