@@ -1,7 +1,6 @@
 """The datasets of a config, in the model's classes, and loaders over them."""
 
 import logging
-import signal
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -16,6 +15,7 @@ from ..config.model import class_count, is_module, registered_classes, with_back
 from ..errors import UserError
 from . import Dataset, load_dataset
 from .stream import StreamMapper
+from .workers import sturdy
 
 logger = logging.getLogger(__name__)
 
@@ -102,17 +102,13 @@ def batch_loader(
 ) -> DataLoader:
     """Yields this process's share of each batch of record indices, read ahead by workers."""
     on_cpu = cfg.MODEL.DEVICE == "cpu"
-    return DataLoader(
+    shares = [own_share(batch) for batch in batches]
+    loader = DataLoader(
         MapDataset(DatasetFromList(dataset.records, copy=False, serialize=False), mapper),
-        batch_sampler=[own_share(batch) for batch in batches],
+        batch_sampler=shares,
         # On the CPU more workers would only take cores from the model.
         num_workers=min(cfg.DATALOADER.NUM_WORKERS, 1) if on_cpu else cfg.DATALOADER.NUM_WORKERS,
         collate_fn=trivial_batch_collator,
         pin_memory=cfg.MODEL.DEVICE.startswith("cuda"),
-        worker_init_fn=leave_interrupts_to_the_parent,
     )
-
-
-def leave_interrupts_to_the_parent(_: int) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # not the handler that a fork inherits
+    return sturdy(loader, max(map(len, shares), default=1))

@@ -78,7 +78,7 @@ def test_an_ignored_box_forgives_every_scored_class_and_is_copied_for_no_other()
         (["monday/fog", "tuesday/fog", "fog-2"], ["fog", "fog-3", "fog-2", "clear-after-fog-2"]),
         (["fog", "FOG"], ["fog", "FOG-2", "clear-after-FOG-2"]),
         (["clear-after-fog", "fog"], ["clear-after-fog", "fog", "clear-after-fog-2"]),
-        (["霧" * 90 + "a", "霧" * 90 + "b"], ["霧" * 81, "霧" * 81 + "-2", "clear-after-" + "霧" * 77]),
+        (["霧" * 90 + "a", "霧" * 90 + "b"], ["霧" * 81, "霧" * 81 + "-2", f"clear-after-{'霧' * 77}-2"]),
     ],
 )
 def test_every_stream_has_a_folder_of_its_own(tiny_config, monkeypatch, targets, folders):

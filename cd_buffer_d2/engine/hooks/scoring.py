@@ -12,6 +12,7 @@ from ...evaluation.stream_log import StreamLog, evaluator_of, image_ids
 from ...storage.results import write_results
 from ...tracking import LookAhead
 from ..streams import Stream
+from .evaluating import own_evaluation
 
 
 class Scoring(HookBase):
@@ -20,10 +21,13 @@ class Scoring(HookBase):
         stream, step = trainer.stream, trainer.batch_index + 1
         if trainer.cfg.TTA.CURVE_FROZEN and step in self._curve_steps(stream):
             trainer.log.curve.append({"step": step, "AP50": self._frozen_ap50(stream)})
-        if step == len(stream.batches) and not trainer.log.detections:
+        if step < len(stream.batches):
+            return
+        if not trainer.log.detections:
             raise UserError(f"No image of {stream.spec} could be read. The causes are listed above.")
-        if step == len(stream.batches) and comm.is_main_process():
-            trainer.rows.append(self._row(stream, trainer.log))
+        own = {"evaluator": own_evaluation(trainer)} if trainer.has_own_evaluator else {}
+        if comm.is_main_process():
+            trainer.rows.append(self._row(stream, trainer.log) | own)
             write_results(trainer.cfg.OUTPUT_DIR, trainer.rows)
 
     def _curve_steps(self, stream: Stream) -> list[int]:
@@ -55,6 +59,8 @@ class Scoring(HookBase):
             scores = evaluator.ap50_of(windows)
             log.curve = [{"step": step, "AP50": score} for step, score in zip(steps, scores, strict=True)]
         report = evaluator.evaluate(image_ids(dataset, list(log.detections), log.detections))
+        origin = {"departures": self.trainer.departures, "state": cfg.TTA.STATE or None}
+        is_method = stream.method == self.trainer.title  # and not the unadapted model beside it
         return {
             "method": stream.method,
             "dataset": stream.name,
@@ -67,4 +73,5 @@ class Scoring(HookBase):
             "folder": stream.folder.as_posix(),
             "seed": seed_of(cfg),
             "predict": "frozen" if stream.frozen else cfg.TTA.PREDICT,
+            **{key: value for key, value in origin.items() if is_method and value is not None},
         }
