@@ -5,10 +5,13 @@ The name it borrows is "meta", because autograd needs no driver for that device.
 
 from collections import Counter
 from contextlib import contextmanager
+from unittest.mock import patch
 
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
+
+from cd_buffer_d2.config import bounds
 
 DEVICE = torch.device("meta")
 # On a GPU these wait for the device: their result, or its shape, depends on values there.
@@ -119,5 +122,5 @@ class _PythonValues(TorchFunctionMode):
 def pretend_device():
     """Gives the count of reads from the device, by operator."""
     reads = Counter()
-    with _PythonValues(), _Operators(reads):
+    with patch.object(bounds, "DEVICE_TYPES", ["cpu", DEVICE.type]), _PythonValues(), _Operators(reads):
         yield reads

@@ -14,13 +14,16 @@ import detectron2
 import torch
 import yaml
 from detectron2.config import CfgNode, get_cfg
+from detectron2.config.compat import guess_version
 
 from ..errors import UserError, unknown_name
+from .bounds import check_sizes
 from .examples import wrong_type
 from .keys import add_cd_buffer_config
 from .lazy import check_applies, merge_lazy
 from .limits import note_limit
 from .plugins import names_in
+from .slips import mend_slips, read_with_bases
 
 logger = logging.getLogger(__name__)
 
@@ -78,7 +81,8 @@ def load_plugins(cfg: CfgNode, overrides: Sequence[Any], listed: Sequence[str] =
     scratch = CfgNode({"TTA": {"PLUGINS": tuple(listed), "OPTIONS": {}}})
     for key, value in zip(overrides[::2], overrides[1::2], strict=False):
         if key == "TTA.PLUGINS":
-            apply_overrides(scratch, [key, value])
+            _override(scratch, key, value)
+    mend_slips(scratch)
     for plugin in scratch.TTA.PLUGINS:
         for name, add_keys in names_in(plugin).items():
             if re.fullmatch(r"add_\w+_config", name) and add_keys is not add_cd_buffer_config:
@@ -100,10 +104,16 @@ def listed_plugins(name: str | Path) -> Sequence[str]:
 def _read_yaml(path: Path) -> tuple[CfgNode, Sequence[str]]:
     """Its keys, and the plugins that it lists."""
     try:
-        given = CfgNode(CfgNode.load_yaml_with_base(str(path), allow_unsafe=True))
-        return given, CfgNode._decode_cfg_value(given.get("TTA", {}).get("PLUGINS", ()))
+        given = read_with_bases(path)
+    except UserError:
+        raise
     except (yaml.YAMLError, ValueError, AssertionError, OSError, AttributeError, TypeError) as error:
-        raise UserError(f"{path} is not a valid Detectron2 config: {error}") from error
+        raise UserError(f"{path} is not a valid Detectron2 config: {str(error).splitlines()[0]}") from error
+    try:
+        mend_slips(given)
+    except UserError as error:
+        raise UserError(f"{path}: {error}") from error
+    return given, given.get("TTA", {}).get("PLUGINS", ())
 
 
 def _merge_yaml(cfg: CfgNode, path: Path, overrides: Sequence[Any]) -> None:
@@ -113,9 +123,9 @@ def _merge_yaml(cfg: CfgNode, path: Path, overrides: Sequence[Any]) -> None:
     if adopted := _adopt_keys(cfg, given, path):
         logger.warning("%s has keys that no loaded project declares: %s", path, ", ".join(adopted))
     try:
-        if given.get("VERSION") == cfg.VERSION:
+        if (given.get("VERSION") or guess_version(given, str(path))) == cfg.VERSION:
             cfg.merge_from_other_cfg(given)
-        else:  # Detectron2 guesses the version, and converts
+        else:  # Detectron2 converts
             cfg.merge_from_file(str(path))
     except (KeyError, ValueError, AssertionError, AttributeError) as error:
         key = str(error).rpartition(" ")[2]
@@ -176,18 +186,24 @@ def apply_overrides(cfg: CfgNode, overrides: Sequence[Any]) -> None:
     if len(overrides) % 2:
         given = " ".join(map(str, overrides))
         raise UserError(f"Overrides come as KEY VALUE pairs after the flags, but got: {given}")
-    known = dict(config_items(cfg))
     for key, value in zip(overrides[::2], overrides[1::2], strict=True):
-        if key not in known and _is_new_option(cfg, str(key)):
-            known[key] = cfg.TTA.OPTIONS[key.removeprefix(OPTIONS_PREFIX)] = None
-        if key not in known:
-            raise unknown_name("config key", key, known)
-        check_applies(cfg, key)
-        try:
-            cfg.merge_from_list([key, _spelled_for(known[key], value)])
-        except ValueError as error:
-            raise wrong_type(key, known[key], value) from error
-        note_limit(cfg, key)
+        _override(cfg, key, value)
+    mend_slips(cfg)
+    check_sizes(cfg)
+
+
+def _override(cfg: CfgNode, key: str, value: Any) -> None:
+    known = dict(config_items(cfg))
+    if key not in known and _is_new_option(cfg, str(key)):
+        known[key] = cfg.TTA.OPTIONS[key.removeprefix(OPTIONS_PREFIX)] = None
+    if key not in known:
+        raise unknown_name("config key", key, known)
+    check_applies(cfg, key)
+    try:
+        cfg.merge_from_list([key, _spelled_for(known[key], value)])
+    except (ValueError, TypeError) as error:
+        raise wrong_type(key, known[key], value) from error
+    note_limit(cfg, key)
 
 
 def changed(cfg: CfgNode, values: Mapping[str, Any]) -> CfgNode:

@@ -34,7 +34,7 @@ def registered_classes(cfg: CfgNode) -> tuple[str, ...]:
 def with_background(cfg: CfgNode, names: Sequence[str]) -> list[str]:
     """torchvision counts the background as label 0, and lists of names often leave it out."""
     left_out = is_module(cfg) and len(names) == class_count(cfg) - 1
-    return [BACKGROUND, *names] if left_out else list(names)
+    return [BACKGROUND] * left_out + [str(name) for name in names]
 
 
 def known_class_names(cfg: CfgNode) -> list[str]:
@@ -48,7 +48,7 @@ def class_indices(wanted: Sequence[str | int], names: Sequence[str]) -> list[int
     indices = []
     for each in wanted:
         named = [index for index, name in enumerate(names) if name.casefold() == str(each).casefold()]
-        if named and isinstance(each, str):
+        if named and (isinstance(each, str) or each >= len(names)):
             indices += named
         elif str(each).isdecimal():
             indices.append(int(each))

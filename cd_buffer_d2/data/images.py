@@ -29,7 +29,7 @@ _FORMATS = tuple(sorted(set(_FORMAT_OF.values()), key=lambda name: (Image.OPEN[n
 IMAGE_SUFFIXES = tuple(sorted({*_FORMAT_OF, ".mpo", ".heic", ".heics", ".heif", ".heifs", ".hif"}))
 _UNREAD_SUFFIXES = {".avif", ".jxl", ".exr", ".dng", ".cr2", ".nef", ".arw"} - {*_FORMAT_OF}
 WRITTEN_SUFFIXES = (".jpg", ".jpeg", ".png")
-MAX_PIXELS = 80_000_000  # ten 4K frames
+MAX_PIXELS = 2**28  # 268 million; the largest phone cameras have 200
 _OVERSHOOT = 0.25  # of the range, as filters leave it in floating-point images
 
 
@@ -128,10 +128,10 @@ def _open(path: str | Path) -> Iterator[Image.Image]:
     try:
         with open(path, "rb") as file, _identify(file) as image:
             if image.width * image.height > MAX_PIXELS:
-                raise Image.DecompressionBombError
+                raise Image.DecompressionBombError(f"it has more than {MAX_PIXELS:,} pixels")
             yield image
-    except Image.DecompressionBombError as error:
-        raise UnreadableImage(f"{path} has more than {MAX_PIXELS:,} pixels. Scale it down.") from error
+    except Image.DecompressionBombError as error:  # for TIFF and GIF, Pillow's own limit comes first
+        raise UnreadableImage(f"{path} is too large: {str(error).rstrip('.')}. Scale it down.") from error
     except UnidentifiedImageError as error:
         raise UnreadableImage(f"Cannot read {path}: it is not an image, or is damaged.") from error
     except (OSError, RuntimeError, SyntaxError, ValueError) as error:  # Pillow's decoders raise all four

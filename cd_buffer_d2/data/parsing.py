@@ -14,6 +14,7 @@ from xml.etree import ElementTree
 
 import yaml
 
+from ..config.yaml_files import parse_yaml
 from ..errors import UserError
 from .dataset import Extent, Id
 
@@ -76,18 +77,11 @@ def read_json(path: Path) -> Any:
     except ValueError as error:
         raise UserError(f"{path} holds a number with thousands of digits. Export it again.") from error
     except RecursionError as error:
-        raise _too_deep(path) from error
+        raise UserError(f"{path} is nested hundreds of levels deep, so it is not a label file.") from error
 
 
 def read_yaml(path: Path) -> Any:
-    try:
-        return yaml.load(read_text(path), yaml.BaseLoader)  # all strings, so a class may be called "no"
-    except yaml.YAMLError as error:
-        mark = getattr(error, "problem_mark", None)
-        where = f"{path}, line {mark.line + 1}" if mark else path
-        raise UserError(f"{where}: not valid YAML ({getattr(error, 'problem', error)}). Mend it.") from error
-    except RecursionError as error:
-        raise _too_deep(path) from error
+    return parse_yaml(read_text(path), path, loader=yaml.BaseLoader)  # all strings: a class may be "no"
 
 
 def read_xml(path: Path) -> ElementTree.Element:
@@ -146,7 +140,3 @@ def _without_outlines(entry: dict[str, Any]) -> dict[str, Any]:
     for key in ("segmentation", "keypoints", "poly2d", "rle"):
         entry.pop(key, None)
     return entry
-
-
-def _too_deep(path: Path) -> UserError:
-    return UserError(f"{path} is nested hundreds of levels deep, so it is not a label file.")

@@ -22,7 +22,7 @@ _COUNT_OPTIONS = {
     "half": Amount("the number of a half", int, 1, 2),
     "skip": _IMAGE_COUNT,
     "limit": _IMAGE_COUNT,
-    "repeat": _IMAGE_COUNT,
+    "repeat": Amount("a whole number of images", int, 1, 10_000),
 }
 _KEYS = (*_FOLDER_OPTIONS, *_WORD_OPTIONS, *_COUNT_OPTIONS, *RESHAPINGS, *EFFECTS)
 

@@ -12,6 +12,7 @@ from detectron2.config import CfgNode, instantiate
 from detectron2.modeling import GeneralizedRCNN, build_model
 from torch import nn
 
+from ..config.bounds import check_device, check_sizes
 from ..config.lazy import lazy_model
 from ..config.limits import given_limit
 from ..config.loading import changed, check_choice, check_range, implied_plugins, seed_of
@@ -30,6 +31,7 @@ logger = logging.getLogger(__name__)
 
 def build_detector(cfg: CfgNode) -> Any:
     """Detectron2's build_model, after the plugins. Its assertions become errors for the user."""
+    check_device(cfg)
     for plugin in (*implied_plugins(cfg), *cfg.TTA.PLUGINS):
         import_plugin(plugin)
     if is_module(cfg):  # a failure in the user's own code keeps its traceback
@@ -120,6 +122,8 @@ def _instantiate_lazy(cfg: CfgNode) -> nn.Module:
 
 def check_settings(cfg: CfgNode) -> None:
     tta = cfg.TTA
+    check_device(cfg)
+    check_sizes(cfg)
     if cfg.MODEL.LOAD_PROPOSALS:
         raise UserError(
             "MODEL.LOAD_PROPOSALS is set, but new frames have none. Use a model with its own RPN."

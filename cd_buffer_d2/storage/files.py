@@ -1,5 +1,7 @@
 """Careful file handling: a kill, a full disk or a second run leaves the last good file."""
 
+import glob
+import hashlib
 import json
 import os
 import shutil
@@ -16,13 +18,24 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
     """Yield a scratch path with the same extension, which replaces `path` if the block succeeds."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".partial-{os.getpid()}-{path.name}")
+    scratch = path.with_name(f".partial-{os.getpid()}-{_short_name(path)}")
     try:
         yield scratch
         sync(scratch)
         scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def partial_files_of(path: Path) -> list[Path]:
+    """What killed processes were writing for this file."""
+    return list(path.parent.glob(f".partial-*-{glob.escape(_short_name(path))}"))
+
+
+def _short_name(path: Path) -> str:
+    """One that leaves room for prefixes, in the 255 bytes that a file's name may have."""
+    name = os.fsencode(path.name)
+    return path.name if len(name) <= 128 else hashlib.sha256(name).hexdigest() + path.suffix[:16]
 
 
 def sync(path: Path) -> None:

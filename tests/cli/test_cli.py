@@ -97,7 +97,7 @@ def test_config_mistakes_name_the_file_and_the_near_choice(tmp_path):
     with pytest.raises(UserError, match=r"typo\.yaml.*Did you mean TTA\.METHOD"):
         load_config(tmp_path / "typo.yaml")
     (tmp_path / "broken.yaml").write_text("TTA: {")
-    with pytest.raises(UserError, match=r"broken\.yaml is not a valid"):
+    with pytest.raises(UserError, match=r"broken\.yaml, line 1: not valid YAML"):
         load_config(tmp_path / "broken.yaml")
 
 

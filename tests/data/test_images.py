@@ -53,10 +53,16 @@ def test_missing_and_truncated_files(tmp_path):
         read_image(write(tmp_path / "half.jpg", whole[: len(whole) // 2]))
 
 
-@pytest.mark.parametrize("side", [9000, 60000])
+@pytest.mark.parametrize("side", [16385, 60000])
 def test_too_many_pixels_are_refused_from_the_header(tmp_path, side):
-    with pytest.raises(UnreadableImage, match="more than 80,000,000 pixels"):
+    with pytest.raises(UnreadableImage, match="more than 268,435,456 pixels"):
         read_image(write(tmp_path / "huge.pgm", f"P5 {side} {side} 255 "))
+
+
+def test_a_photograph_of_108_megapixels_is_read(tmp_path):
+    cv2.imwrite(str(tmp_path / "phone.jpg"), np.full((9000, 12000), 200, np.uint8))
+    image = read_image(tmp_path / "phone.jpg")
+    assert image.shape == (9000, 12000, 3) and image[-1, -1].tolist() == [200] * 3
 
 
 def test_listing_skips_litter_and_refuses_an_empty_folder(tmp_path):

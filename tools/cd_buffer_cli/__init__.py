@@ -14,6 +14,7 @@ from collections.abc import Sequence
 from .arguments import build_parser
 from .commands import COMMANDS
 from .install import MISSING, has_detectron2, install_detectron2
+from .memory import warning_of_full_memory
 
 # Deprecations inside Detectron2 and its libraries, which a user cannot act on.
 _NOISE = (
@@ -36,13 +37,19 @@ def main(argv: Sequence[str] | None = None) -> None:
     from cd_buffer_d2.errors import UserError  # isort: skip  (before PyTorch, for the package's `openmp`)
     import torch
 
+    batch = "SOLVER.IMS_PER_BATCH" if args.command == "train" else "TTA.BATCH_SIZE"
+    smaller = f"Lower {batch} or the input size."
     try:
-        importlib.import_module(f"{COMMANDS[args.command].__name__}.run").run(args)
+        with warning_of_full_memory(smaller):
+            importlib.import_module(f"{COMMANDS[args.command].__name__}.run").run(args)
     except (UserError, OSError) as error:
         sys.exit(f"error: {error}")
     except torch.OutOfMemoryError:
-        batch = "SOLVER.IMS_PER_BATCH" if args.command == "train" else "TTA.BATCH_SIZE"
-        sys.exit(f"error: The GPU is out of memory. Lower {batch} or the input size.")
+        sys.exit(f"error: The GPU is out of memory. {smaller}")
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "DefaultCPUAllocator" not in str(error):
+            raise
+        sys.exit(f"error: There is not enough memory. {smaller}")
     except KeyboardInterrupt as interrupt:
         print(f"Interrupted. {interrupt}".strip(), file=sys.stderr)
         sys.exit(130)

@@ -8,6 +8,7 @@ from typing import Any
 
 from detectron2.config import CfgNode
 
+from cd_buffer_d2.config.bounds import check_device
 from cd_buffer_d2.config.limits import MAX_COUNT, MAX_IOU, MIN_SCORE
 from cd_buffer_d2.config.model import (
     BACKGROUND,
@@ -22,7 +23,6 @@ from cd_buffer_d2.data.addresses import is_address, shown
 from cd_buffer_d2.data.configured import set_source
 from cd_buffer_d2.errors import UserError
 from cd_buffer_d2.modeling.model_config import load_model_config, load_sized_config
-from cd_buffer_d2.process import check_device
 
 _KEY_OF_FLAG = {
     "weights": "MODEL.WEIGHTS",

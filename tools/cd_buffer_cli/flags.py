@@ -3,6 +3,7 @@
 from argparse import ArgumentParser, ArgumentTypeError
 
 DATASET = "a dataset name or path, with any +options (as in kitti_val+fog=150)"
+MAX_PROCESSES = 256  # on one machine
 # Spelled out because the registry needs PyTorch. A test compares the two.
 METHODS = (
     "actmad",
@@ -79,7 +80,7 @@ def add_mode(parser: ArgumentParser) -> None:
 
 
 def add_processes(parser: ArgumentParser) -> None:
-    parser.add_argument("--num-gpus", type=positive, default=1, help="processes per machine, also on the CPU")
+    parser.add_argument("--num-gpus", type=processes, default=1, help="processes per machine, also on CPUs")
     parser.add_argument("--num-machines", type=positive, default=1, help="machines in all")
     parser.add_argument("--machine-rank", type=int, default=0, help="this machine's number, from 0")
     parser.add_argument(
@@ -96,6 +97,12 @@ def add_overrides(parser: ArgumentParser) -> None:
 def positive(text: str) -> int:
     if not text.isdigit() or int(text) < 1:
         raise ArgumentTypeError(f"expected a whole number from 1, got '{text}'")
+    return int(text)
+
+
+def processes(text: str) -> int:
+    if positive(text) > MAX_PROCESSES:
+        raise ArgumentTypeError(f"expected at most {MAX_PROCESSES} processes, got '{text}'")
     return int(text)
 
 
