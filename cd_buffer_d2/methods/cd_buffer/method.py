@@ -39,7 +39,7 @@ _EARLY_STAGES = (1, 2)  # deeper statistics tell of the objects more than of the
 _RATES = {"contrast": 60.0, "norm_offsets": 7.0, "scores": 1.0, "alpha": 0.1, "adapters": 100.0}
 # A layer's loss that a batch's own objects explain, and the loss from which the layers learn in full.
 # Lowering them fits the layers to the objects, which costs points in slight weather.
-_CONTENT_LOSS = (0.27, 0.34)
+_CONTENT_LOSS = (0.33, 0.42)
 _KEPT_WHEN_CLEAR = 0.5  # of the buffers, after a window of clear frames
 
 
