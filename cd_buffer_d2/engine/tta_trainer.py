@@ -66,7 +66,9 @@ class TTATrainer(TrainerBase):
     @classmethod
     def build_evaluator(cls, cfg: CfgNode, dataset_name: str, output_folder: str | None = None) -> Any:
         """A subclass's scores each stream beside COCO's, and its results go in the row under "evaluator"."""
-        return FreshCOCOEvaluator(in_model_classes(cfg, dataset_name), output_folder, distributed=True)
+        return FreshCOCOEvaluator(
+            in_model_classes(cfg, dataset_name), output_folder, True, cfg.TEST.DETECTIONS_PER_IMAGE
+        )
 
     def build_hooks(self) -> list[HookBase]:
         reporting = [ProgressBar(), MetricWriting(self.cfg.OUTPUT_DIR)] if comm.is_main_process() else []

@@ -17,7 +17,7 @@ methods:
   clahe: clahe
   norm: {TTA.BATCH_SIZE: 16}
   mean_teacher: {detectors: [bdd_slim]}  # it needs Detectron2's training losses
-  cd_buffer: {TTA.BATCH_SIZE: 16, TTA.LR: 0.001}
+  cd_buffer: {TTA.BATCH_SIZE: 16}
   cd_buffer_plus: cd_buffer_plus
   auto: auto
   auto, no clear images: {TTA.METHOD: auto, DATASETS.TRAIN: []}

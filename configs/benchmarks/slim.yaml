@@ -13,11 +13,12 @@ methods:
   whw: whw
   cd_buffer_light: cd_buffer_light
   cd_buffer: cd_buffer
+  cd_buffer, literal: {TTA.METHOD: cd_buffer, TTA.CD_BUFFER.LITERAL: True}
   cd_buffer_plus: cd_buffer_plus
 search:
   condition: kitti_slim_val+fog=250  # as long as the table's streams: the best rate falls with the length
   rates: [0.00001, 0.0001, 0.001, 0.01, 0.1]
-  methods: [tent, buffer_tta, pruning_tta, parallel, actmad, actmad without stem, whw, cd_buffer_light, cd_buffer]
+  methods: [tent, buffer_tta, pruning_tta, parallel, actmad, actmad without stem, whw, "cd_buffer, literal"]
 conditions:
   fog 150 m: {target: kitti_slim_val+fog=150, series: fog visibility (m), severity: 150}
   fog 50 m: {target: kitti_slim_val+fog=50, series: fog visibility (m), severity: 50}

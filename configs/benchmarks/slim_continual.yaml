@@ -9,11 +9,11 @@ methods:  # at the rates that the search in slim.yaml finds
   actmad: {TTA.LR: 0.001}
   actmad without stem: {TTA.METHOD: actmad, TTA.STAGES: [1, 2, 3, 4], TTA.LR: 0.001}
   whw: {TTA.LR: 0.01}
-  cd_buffer_light: {TTA.LR: 0.01}
-  cd_buffer: {TTA.LR: 0.001}
+  cd_buffer_light: cd_buffer_light
+  cd_buffer: cd_buffer
   cd_buffer_plus: cd_buffer_plus
   # Nine streams are about as many steps as one of the paper's, so its rate may suit them better.
   actmad, paper's rate: actmad
-  cd_buffer, paper's rate: cd_buffer
+  cd_buffer, literal: {TTA.METHOD: cd_buffer, TTA.CD_BUFFER.LITERAL: True}
 conditions:
   fog: [kitti_slim_val+fog=50, kitti_slim_val+fog=75, kitti_slim_val+fog=150]

@@ -1,6 +1,7 @@
 # A rate that slim.yaml finds in fog can be too high elsewhere.
 title: ActMAD and CD-Buffer at the paper's rates on the slim benchmark
 config: kitti_slim_clear
+overrides: {TTA.CD_BUFFER.LITERAL: True}
 methods: [none, actmad, cd_buffer]
 conditions:
   fog 150 m: kitti_slim_val+fog=150

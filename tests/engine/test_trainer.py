@@ -68,7 +68,7 @@ def test_the_contract(tiny_config, rendered, tmp_path, capsys):
     assert {box["category_id"] for box in boxes} <= {24, 26}
     metrics = [json.loads(line) for line in (out / "metrics.json").read_text().splitlines()]
     assert [line["iteration"] for line in metrics] == [0, 1, 2]
-    assert {"loss_align", "loss_mask", "tau", "masked_share", "discrepancy/stage4"} <= metrics[0].keys()
+    assert {"loss_align", "loss_mask", "tau", "masked_share", "discrepancy/stage2"} <= metrics[0].keys()
     assert list(out.glob("events.out.tfevents.*"))
     assert "LR: 0.001" in (out / "config.yaml").read_text()
     assert (

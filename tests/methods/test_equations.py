@@ -62,7 +62,7 @@ def test_eq1_image_discrepancy(metric, expected):
 def test_eq1_to_3_in_a_step(tiny_config):
     """The RoI term is the mean absolute difference of the pooled features from the source's."""
     detector = tiny.online(tiny_config("TTA.METHOD", "cd_buffer_light"))
-    method, batch, seen = detector.method, tiny.batches(detector.cfg)[0], {}
+    method, batch, seen = detector.method, tiny.batches(detector.cfg, tiny.SOURCE)[0], {}
     first, losses = method.sites[0], method.losses
     first.on_input(lambda x: seen.update(x=x.detach()))
     method.losses = lambda result: seen.update(rois=result.rois) or losses(result)

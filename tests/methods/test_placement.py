@@ -1,7 +1,5 @@
 """Every method on a device that is not the CPU: the same results, and a bounded number of reads from it."""
 
-from functools import partial
-
 import pytest
 import torch
 
@@ -16,12 +14,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:for .* copying from a non-meta p
 SOURCE = "scenes_train+limit=2"
 CANDIDATES = ("CONTRAST", "STREAM", "EARLY_NORMS")
 READS_PER_PASS = 14 + 4  # Detectron2's own in the RPN and the RoI heads, and ours
-
-
-@pytest.fixture
-def tiny_config(tiny_config):
-    """In the paper's units. test_relative.py has the default form."""
-    return partial(tiny_config, "TTA.CD_BUFFER.RELATIVE", False)
 
 
 def test_the_pretended_device_refuses_the_cpus_tensors_and_counts_reads():

@@ -135,7 +135,11 @@ def test_without_clear_images_it_needs_real_bn_statistics(tiny_config, clear):
 def test_the_ablations_learnt_buffers_run_on_top(tiny_config, clear, tmp_path, monkeypatch):
     monkeypatch.setattr(METHOD_REGISTRY, "_obj_map", dict(METHOD_REGISTRY))
     plugin = shutil.copy(tiny.ROOT / "docs/examples/plus_with_buffers.py", str(tmp_path))
-    detector = tiny.online(tiny_config(*PLUS, "TTA.PLUGINS", [plugin], "TTA.METHOD", "plus_with_buffers"))
+    detector = tiny.online(
+        tiny_config(
+            *PLUS, "TTA.PLUGINS", [plugin], "TTA.METHOD", "plus_with_buffers", "TTA.CD_BUFFER.RELATIVE", False
+        )
+    )
     detector.step(as_inputs(map(darkened, clear[:4])))
     assert detector.method.scalars["frames"] == 4
     assert detector.metrics["loss_align"] > 0

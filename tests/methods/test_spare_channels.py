@@ -66,7 +66,7 @@ def test_a_small_gamma_with_a_large_beta_stays_on_unless_the_rule_is_literal(tin
 @pytest.mark.parametrize("norm", [nn.BatchNorm2d, lambda channels: nn.GroupNorm(1, channels)])
 def test_scores_start_at_the_size_of_the_output_on_the_source(norm, tmp_path):
     module = zoo.Plain(nn.Sequential(*zoo.stage(3, 8, norm), *zoo.stage(8, 8, norm), *zoo.stage(8, 16, norm)))
-    source, settings = "scenes_train+limit=2", ["TTA.STATS", str(tmp_path / "statistics")]
+    source, settings = "scenes_train+limit=2", ["TTA.STATS", str(tmp_path / "statistics"), "TTA.GUARD", False]
     method = AdaptivePredictor.from_module(
         module, source, "cd_buffer", overrides=settings
     ).pipeline.adapter.method
@@ -128,11 +128,14 @@ def test_the_adapters_change_nothing_until_they_have_learnt(tiny_config, variant
             tiny.assert_same_detections(changed.step(batch), source, 1e-4)
 
 
-def as_version_1(path):
+def as_version_1(path, statistics):
     """The header of the first two releases."""
     with safe_open(path, "pt") as file:
         header = json.loads(file.metadata()["cd_buffer_d2"]) | {"version": 1}
     header["model"]["TTA.METHOD"] = header.pop("settings")["TTA.METHOD"]
+    header["source"] = {
+        name: sum(float(x.abs().sum()) for x in each.values()) for name, each in statistics.items()
+    }
     save_file(load_file(path), path.with_suffix(".old"), {"cd_buffer_d2": json.dumps(header)})
     return path.with_suffix(".old")
 
@@ -145,13 +148,21 @@ def test_an_old_state_keeps_its_rule_and_its_single_layer_blocks_until_a_reset(t
     body.layer1[0].bn1.weight.data[:2], body.layer1[0].bn1.bias.data[:2] = 1e-4, 5
 
     def build(*rule):
-        settings = ["TTA.STATS", str(tmp_path / "statistics"), "TTA.LR", 0.01, *rule]
+        settings = [
+            "TTA.STATS",
+            str(tmp_path / "statistics"),
+            "TTA.LR",
+            0.01,
+            "TTA.CD_BUFFER.RELATIVE",
+            False,
+            *rule,
+        ]
         return AdaptivePredictor.from_module(module, "scenes_train+limit=2", "cd_buffer", overrides=settings)
 
     old, new = build(*LITERAL, "TTA.NORM_BLOCKS", True), build()
     old(frames)
     old.save(tmp_path / "state")
-    new.load(as_version_1(tmp_path / "state"))
+    new.load(as_version_1(tmp_path / "state", old.pipeline.adapter.source))
     new.save(tmp_path / "state")
     new.load(tmp_path / "state")
     for _ in range(2):

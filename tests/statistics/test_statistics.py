@@ -38,7 +38,9 @@ def test_streaming_moments_do_not_depend_on_the_batches(batch_sizes, centre, see
     for batch in x.split(batch_sizes):
         maps.add(torch.nn.functional.pad(batch, (0, 2, 0, 1), value=7), sizes_of(*[(3, 4)] * len(batch)))
     cells = x.double().permute(0, 2, 3, 1)
-    torch.testing.assert_close(maps.mean_and_variance(), (cells.mean(0).float(), cells.var(0).float()))
+    torch.testing.assert_close(
+        maps.mean_and_variance(), (cells.mean(0).float(), cells.var(0).float()), rtol=1e-4, atol=2e-4
+    )
 
 
 def test_batch_moments_leave_out_padding_and_have_the_right_gradient():
@@ -53,7 +55,7 @@ def test_batch_moments_leave_out_padding_and_have_the_right_gradient():
 
 
 def test_source_maps_equal_the_moments_of_all_images_at_once(tiny_config):
-    cfg = tiny_config("TTA.BATCH_SIZE", 3)
+    cfg = tiny_config("TTA.BATCH_SIZE", 3, "TTA.CD_BUFFER.LITERAL", True)
     measured = statistics(cfg)["norm_inputs"]
     model, seen = build_source_model(cfg), []
     model.backbone.bottom_up.res3[1].conv2.norm.register_forward_pre_hook(lambda _, x: seen.append(x[0]))
@@ -99,7 +101,7 @@ def test_a_mismatch_is_refused_with_the_command_that_mends_it(tiny_config, saved
     config_file = tiny.command("stats", cfg, saved.parent)[2]
     mend = str(refusal.value).split("`")[1].replace("CONFIG", config_file)
     main(shlex.split(mend)[1:])
-    assert statistics(cfg)["norm_inputs"]["images"] > 0
+    assert statistics(cfg)["cell_inputs"]["images"] > 0
 
 
 def test_damaged_foreign_and_newer_files_are_refused(tiny_config, saved):

@@ -119,7 +119,7 @@ class SourceTrainer(DefaultTrainer):
         if not has_boxes_only(cfg):
             return stock_evaluator(cfg, dataset_name, str(folder / dataset_name))
         dataset = in_model_classes(cfg, dataset_name)
-        return FreshCOCOEvaluator(dataset, folder / dataset.name, distributed=True)
+        return FreshCOCOEvaluator(dataset, folder / dataset.name, True, cfg.TEST.DETECTIONS_PER_IMAGE)
 
     @classmethod
     def final_test(cls, cfg: CfgNode, model: nn.Module) -> dict[str, Any]:
