@@ -33,7 +33,13 @@ class Cell:
         return self._outcome().get("error")
 
     def rows(self) -> list[Row]:
-        return read_results(self.folder) if self.finished else []
+        return self.rows_so_far() if self.finished else []
+
+    def rows_so_far(self) -> list[Row]:
+        rows = read_results(self.folder)
+        if self.cfg.TTA.FROZEN:  # then being frozen does not tell the clear set from a target
+            return [row | {"is_target": row["spec"] in self.cfg.DATASETS.TEST} for row in rows]
+        return rows
 
     def score(self) -> float:
         """The mean AP50 of a finished cell's target streams."""

@@ -19,9 +19,9 @@ def collect_report(plan: Plan) -> Report:
 
     def runs(method: str, label: str) -> list[Run]:
         if cells := table[method, label]:
-            return [_run(cell) for cell in cells]
+            return [run_of(cell) for cell in cells]
         # The row awaits its rate, so whatever ran at the described rate does not count.
-        return [replace(_run(cell), rows=[], error=None) for cell in plan.described[method, label]]
+        return [replace(run_of(cell), rows=[], error=None) for cell in plan.described[method, label]]
 
     columns = [
         Column(
@@ -36,10 +36,13 @@ def collect_report(plan: Plan) -> Report:
     searches = [_rate_search(plan, method) for method in plan.searched]
     rows = description.rows_for(plan.detector)
     unadapted = next((row for row in rows if description.methods[row]["TTA.METHOD"] == "none"), None)
-    return Report(description.title, rows, columns, searches, unadapted, plan.detector, description.is_video)
+    report = Report(
+        description.title, rows, columns, searches, unadapted, plan.detector, description.is_video
+    )
+    return replace(report, reference=description.reference or unadapted)
 
 
-def _run(cell: Cell) -> Run:
+def run_of(cell: Cell) -> Run:
     load_dataset, order = partial(_dataset, cell.cfg), partial(stream_order, cell.cfg)
     return Run(cell.title, cell.folder, cell.rows(), cell.error, load_dataset, order, cell.cfg.TTA.BATCH_SIZE)
 
@@ -50,7 +53,7 @@ def _rate_search(plan: Plan, method: str) -> RateSearch:
     return RateSearch(
         method,
         condition=", ".join(cfg.DATASETS.TEST),
-        runs={rate: [_run(cell) for cell in cells] for rate, cells in by_rate.items()},
+        runs={rate: [run_of(cell) for cell in cells] for rate, cells in by_rate.items()},
         default=resolved(cfg, {"TTA.LR": None}).TTA.LR,
         found=plan.found_rate(method),
     )

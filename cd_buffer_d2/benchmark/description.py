@@ -1,17 +1,16 @@
 """Reads a benchmark's description. docs/benchmarks.md gives the format."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from ..config.loading import SHIPPED, find_config
+from ..config.yaml_files import read_yaml
 from ..errors import UserError, unknown_name
 from .folders import Folders
-from .labels import LabelLoader
 
 Overrides = dict[str, Any]
 _DETECTOR_KEYS = ("config", "model")
@@ -57,6 +56,7 @@ class Description:
     folders: Folders
     row_detectors: dict[str, list[str]]  # of the rows that are not for every detector
     is_video: bool = False
+    reference: str = ""  # the row that gains are measured from, if not the unadapted model's
 
     def rows_for(self, detector: str) -> list[str]:
         return [row for row in self.methods if detector in self.row_detectors.get(row, [detector])]
@@ -64,6 +64,8 @@ class Description:
     def narrowed_to(self, detector: str) -> "Description":
         """Its conditions and search with only the rows that run on this detector."""
         rows = self.rows_for(detector)
+        if self.reference and self.reference not in rows:
+            raise UserError(f"{self.path}: {unknown_name('reference row', self.reference, rows)}")
 
         def narrowed(condition: Condition) -> Condition:
             return replace(condition, methods=[row for row in condition.methods if row in rows])
@@ -78,13 +80,17 @@ class Description:
 def read_description(name: str | Path) -> Description:
     """Read a description file, or a shipped one by its name."""
     path = find_config(name, SHIPPED / "benchmarks")
+    content = read_yaml(path, text_keys=("title", "series", "methods", "conditions", "reference"))
+    with blaming(path):
+        return _description(path, content)
+
+
+@contextmanager
+def blaming(where: object) -> Iterator[None]:
     try:
-        with path.open("rb") as file:  # as bytes, YAML works out the encoding
-            return _description(path, yaml.load(file, LabelLoader))
-    except yaml.YAMLError as error:
-        raise UserError(f"{path} is not valid YAML: {error}") from error
+        yield
     except UserError as error:
-        raise UserError(f"{path}: {error}") from error
+        raise UserError(f"{where}: {error}") from error
 
 
 def beside(folder: Path, name: str) -> str:
@@ -97,7 +103,17 @@ def _description(path: Path, content: Any) -> Description:
         "the description",
         content,
         ["methods", "conditions"],
-        ["title", *_DETECTOR_KEYS, "detectors", "folders", "overrides", "seeds", "search", "video"],
+        [
+            "title",
+            *_DETECTOR_KEYS,
+            "detectors",
+            "folders",
+            "overrides",
+            "seeds",
+            "search",
+            "video",
+            "reference",
+        ],
     )
     methods = _methods(entries["methods"])
     inherited = {
@@ -130,6 +146,7 @@ def _description(path: Path, content: Any) -> Description:
         folders=Folders.described(folders, path.parent),
         row_detectors=row_detectors,
         is_video=_flag("video", entries.get("video", False)),
+        reference=str(entries.get("reference") or ""),
     )
 
 

@@ -24,6 +24,8 @@ def folder_name(cfg: CfgNode) -> str:
     """A readable start and a hash. `cfg` has its method's defaults filled in."""
     settings = {key: value for key, value in changed_settings(cfg).items() if key not in _MODEL_PATHS}
     settings |= {"MODEL.WEIGHTS": model_identity(cfg)} | _statistics_identity(cfg) | _code_identity(cfg)
+    if Path(cfg.TTA.STATE).is_file():
+        settings["TTA.STATE"] = file_digest(Path(cfg.TTA.STATE))
     settings = cell_rule(settings, issubclass(METHOD_REGISTRY.get(cfg.TTA.METHOD), CDBuffer))
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()
     start = re.sub(r"[^A-Za-z0-9_]+", "-", f"{cfg.TTA.METHOD}-{Path(cfg.DATASETS.TEST[0]).name}")

@@ -1,7 +1,6 @@
 """From a description to its cells: those of the learning-rate search, then those of the table."""
 
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +12,8 @@ from ..errors import UserError, unknown_name
 from ..methods.registry import resolved
 from ..modeling.building import check_settings
 from ..modeling.model_config import load_model_config
-from ..process import check_device
 from .cells import Cell
-from .description import Condition, Description, DetectorEntry, Overrides, beside
+from .description import Condition, Description, DetectorEntry, Overrides, beside, blaming
 from .identity import folder_name
 
 _SET_ELSEWHERE = {
@@ -119,14 +117,14 @@ class Plan:
         cfg.TTA.PLUGINS = tuple(self._plugins)
         if rate is not None:
             cfg.TTA.LR = rate
-        with self._blaming(title):
+        with blaming(f"{self.description.path} ({title})"):
             return [self._cell(f"{title} | seed {seed}", cfg, seed) for seed in condition.seeds]
 
     def _config(self, method: str, condition: Condition) -> CfgNode:
         row = dict(self.description.methods[method])
         name = row.pop("TTA.METHOD")
         expand = self.description.folders.expand
-        with self._blaming(self._title(method, condition)):
+        with blaming(f"{self.description.path} ({self._title(method, condition)})"):
             detector = self.description.detectors.get(self.detector) or condition.detector
             if detector is None:
                 raise UserError("There is no detector. Give `config`, `model` or `detectors`.")
@@ -167,17 +165,9 @@ class Plan:
     def _cell(self, title: str, cfg: CfgNode, seed: int) -> Cell:
         if not cfg.DATASETS.TEST:
             raise UserError("There is nothing to adapt to. Give the condition a `target`.")
-        check_device(cfg)
         check_settings(cfg)
         cfg = resolved(cfg, {"SEED": seed})
         return Cell(title, changed(cfg, {"OUTPUT_DIR": str(self.output / "cells" / folder_name(cfg))}))
-
-    @contextmanager
-    def _blaming(self, title: str) -> Iterator[None]:
-        try:
-            yield
-        except UserError as error:
-            raise UserError(f"{self.description.path} ({title}): {error}") from error
 
     def _check_search_is_held_out(self) -> None:
         def datasets(cells: list[Cell]) -> set[str]:

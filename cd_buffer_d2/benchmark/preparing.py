@@ -2,8 +2,7 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 
 from filelock import FileLock
@@ -16,6 +15,7 @@ from ..methods.source_statistics import load_source, statistics_for
 from ..modeling.building import build_source_model
 from ..statistics.probes import Probe
 from .cells import Cell
+from .description import blaming
 from .identity import changed_settings
 
 _SOURCE_KEYS = ("MODEL.", "INPUT.", "DATASETS.TRAIN", "DATASETS.CLASS_MAP", "TTA.SOURCE_IMAGES")
@@ -37,33 +37,25 @@ def prepare(cells: Sequence[Cell], output: Path) -> None:
 
 
 def _check_datasets(cells: Sequence[Cell]) -> None:
-    with _blaming(cells[0]):
+    with blaming(cells[0].title):
         source = load_source(cells[0].cfg)
     by_datasets = {(*cell.cfg.DATASETS.TEST, cell.cfg.TTA.CLEAR_SET): cell for cell in cells}
     for cell in by_datasets.values():
-        with _blaming(cell):
+        with blaming(cell.title):
             for stream in plan_streams(cell.cfg, source):
                 if not any(map(objects_of, stream.dataset.records)):
                     raise UserError(f"{stream.spec} has no objects to score. Use `cd-buffer adapt` on it.")
 
 
 def _measure_statistics(cells: Sequence[Cell]) -> None:
-    with _blaming(cells[0]):
+    with blaming(cells[0].title):
         model, source = build_source_model(cells[0].cfg), load_source(cells[0].cfg)
     users: dict[type[Probe], Cell] = {}
     for cell in cells:
-        with _blaming(cell):  # a method refuses a model or an option here
+        with blaming(cell.title):  # a method refuses a model or an option here
             users |= dict.fromkeys(required_probes(cell.cfg, model), cell)
     if users:
         # One pass serves all. It runs in the name of a method that needs labels, as those may be missing.
         cell = users[max(users, key=lambda probe: probe.needs_labels)]
-        with _blaming(cell):
+        with blaming(cell.title):
             statistics_for(cell.cfg, model, source, also=list(users))
-
-
-@contextmanager
-def _blaming(cell: Cell) -> Iterator[None]:
-    try:
-        yield
-    except UserError as error:
-        raise UserError(f"{cell.title}: {error}") from error

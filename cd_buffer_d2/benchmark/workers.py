@@ -5,6 +5,7 @@ import signal
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from multiprocessing.connection import Connection, wait
 
@@ -12,6 +13,7 @@ import torch
 from detectron2.config import CfgNode
 from detectron2.engine import HookBase
 
+from ..config.loading import changed
 from ..engine.hooks import ProgressBar
 from ..engine.tta_trainer import TTATrainer
 from ..process import reuse_freed_memory
@@ -27,6 +29,7 @@ class Workers:
     def __init__(self, jobs: int) -> None:
         self.jobs = jobs
         self.processes: dict[Connection, multiprocessing.process.BaseProcess] = {}
+        self.cards: dict[Connection, int] = {}  # a worker keeps to one, where its memory stays reserved
 
     def attempt_all(self, cells: Sequence[Cell]) -> Iterator[tuple[Cell, bool]]:
         """Yield each cell as it ends, with what `attempt` returned."""
@@ -37,7 +40,7 @@ class Workers:
                 pipe = next((idle for idle in self.processes if idle not in running), None) or self._start()
                 running[pipe] = queue.popleft()
                 with suppress(*_HUNG_UP):  # a dead worker is dealt with when its answer is due
-                    pipe.send(running[pipe])
+                    pipe.send(self._on_card(running[pipe], pipe))
             ready = wait(list(running))
             for pipe in [pipe for pipe in running if pipe in ready]:
                 cell = running.pop(pipe)
@@ -49,7 +52,16 @@ class Workers:
         for process in self.processes.values():
             process.join()
 
+    def _on_card(self, cell: Cell, pipe: Connection) -> Cell:
+        """A cell that names its card keeps it."""
+        if cell.cfg.MODEL.DEVICE != "cuda":
+            return cell
+        taken = [card for other, card in self.cards.items() if other in self.processes]
+        card = self.cards.setdefault(pipe, min(range(torch.cuda.device_count()), key=taken.count))
+        return replace(cell, cfg=changed(cell.cfg, {"MODEL.DEVICE": f"cuda:{card}"}))
+
     def _start(self) -> Connection:
+        torch.cuda.empty_cache()  # what measuring the source statistics has reserved
         ours, theirs = multiprocessing.Pipe()
         threads = max(1, torch.get_num_threads() // self.jobs)
         process = multiprocessing.get_context("spawn").Process(target=_serve, args=(theirs, threads))
@@ -77,6 +89,8 @@ class Workers:
 
 class _WorkerTrainer(TTATrainer):
     def __init__(self, pipe: Connection, cfg: CfgNode, resume: bool) -> None:
+        if cfg.MODEL.DEVICE.startswith("cuda:"):  # or pinned memory would open the first card too
+            torch.cuda.set_device(cfg.MODEL.DEVICE)
         super().__init__(cfg, resume)
         self.pipe = pipe
 

@@ -55,6 +55,7 @@ def _builtins() -> dict[str, Builtin]:
         builtins[f"foggy_cityscapes_{density}"] = Builtin(
             partial(cityscapes.read_foggy, density), street_classes
         )
+    builtins["foggy_cityscapes_all"] = Builtin(cityscapes.read_all_densities, street_classes)
     for condition in acdc.CONDITIONS:
         builtins[f"acdc_{condition}"] = Builtin(partial(acdc.read, condition), street_classes)
     return builtins

@@ -10,6 +10,7 @@ import sys
 import time
 import weakref
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 import yaml
@@ -17,9 +18,11 @@ from filelock import FileLock
 
 import tiny
 from cd_buffer_cli import main
-from cd_buffer_d2.benchmark import identity, preparing, running
+from cd_buffer_d2.benchmark import identity, preparing, running, workers
+from cd_buffer_d2.benchmark.cells import Cell
 from cd_buffer_d2.benchmark.description import read_description
 from cd_buffer_d2.benchmark.plan import Plan, plans_of
+from cd_buffer_d2.config.loading import changed
 from cd_buffer_d2.engine import tta_trainer as tta_trainer
 from cd_buffer_d2.engine.hooks.checkpointing import RUN_STATE, STATE_FILE
 from cd_buffer_d2.engine.tta_trainer import TTATrainer
@@ -138,7 +141,7 @@ def test_cells_run_by_condition_and_only_once(describe, monkeypatch):
 
     # The same cell under other labels, with a default spelled out.
     other = describe(
-        "other", methods={"Ours": {"TTA.METHOD": "cd_buffer", "TTA.LR": "1e-4"}}, conditions=[FOG]
+        "other", methods={"Ours": {"TTA.METHOD": "cd_buffer", "TTA.LR": "1e-3"}}, conditions=[FOG]
     )
     monkeypatch.setattr("cd_buffer_d2.modeling.building.build_model", None)
     other.run()
@@ -165,6 +168,8 @@ def test_each_detector_has_its_tables_and_only_the_chosen_cells_run(describe, mo
     values = study.values()
     assert values["lax: Results", "norm", "fog"]["status"] == "not run"
     assert [values["strict: Gain", "norm", "fog"][key] for key in ("value", "low", "high")] == ["0.0"] * 3
+    study.run("--report-only", "--reference", "norm")
+    assert [method for table, method, _ in study.values() if table == "strict: Gain"] == ["none"]
     with pytest.raises(SystemExit, match=r"--only.*Did you mean strict"):
         study.run("--only", "strikt")
 
@@ -284,6 +289,38 @@ def test_without_a_source_set_the_statistics_file_decides_the_cell(describe, tmp
     assert folder("a", "DATASETS.TRAIN", ()) != folder("b", "DATASETS.TRAIN", ())
 
 
+def test_a_saved_state_counts_by_its_content(describe, tmp_path):
+    cfg, state = describe().cell("cd_buffer").cfg, tmp_path / "state.safetensors"
+    names = set()
+    for content in ("one", "another"):
+        state.write_text(content)
+        names.add(identity.folder_name(changed(cfg, {"TTA.STATE": str(state)})))
+    assert len(names) == 2
+
+
+def test_jobs_spread_over_the_cards_and_a_dead_workers_card_is_used_again(tiny_config, monkeypatch, tmp_path):
+    monkeypatch.setattr("torch.cuda.device_count", lambda: 3)
+    pool, sent = workers.Workers(4), []
+
+    def start():
+        pipe = Mock(send=lambda cell: sent.append(cell.cfg.MODEL.DEVICE))
+        pipe.recv.side_effect = EOFError if len(sent) == 1 else None  # the second worker dies
+        pool.processes[pipe] = Mock()
+        return pipe
+
+    monkeypatch.setattr(pool, "_start", start)
+    monkeypatch.setattr(workers, "wait", lambda pipes: pipes)
+    devices = ["cuda"] * 8 + ["cpu", "cuda:2"]
+    cfg = tiny_config("OUTPUT_DIR", tmp_path)
+    list(pool.attempt_all([Cell("", changed(cfg, {"MODEL.DEVICE": device})) for device in devices]))
+    assert sent == [*(f"cuda:{card}" for card in (0, 1, 2, 0, 0, 2, 0, 1)), "cpu", "cuda:2"]
+
+    monkeypatch.setattr("torch.cuda.set_device", sent.append)
+    monkeypatch.setattr(TTATrainer, "__init__", lambda *_: sent.append("built"))
+    workers._WorkerTrainer(None, changed(cfg, {"MODEL.DEVICE": "cuda:1"}), True)
+    assert sent[-2:] == ["cuda:1", "built"]
+
+
 def test_labels_stay_as_typed_and_overrides_may_be_nested_or_empty(tmp_path):
     (tmp_path / "typed.yaml").write_text(
         "title:\nconfig: demo_fog\noverrides:\n  # TTA.ROUNDS: 2\n"
@@ -351,7 +388,7 @@ def test_a_row_waits_for_its_search_and_takes_the_best_rate(describe):
     finish(searched[2], 20.0)
     study.run()
     assert yaml.safe_load((study.cell("cd_buffer").folder / "config.yaml").read_text())["TTA"]["LR"] == 0.01
-    assert "|cd_buffer|10.0|**30.0**|20.0|1e-4|1e-2|" in study.table().replace(" ", "")
+    assert "|cd_buffer|10.0|**30.0**|*20.0*|1e-3|1e-2|" in study.table().replace(" ", "")
 
 
 def test_a_failed_cell_is_reported_and_tried_again(describe, monkeypatch):
@@ -441,6 +478,7 @@ def test_workers_outlive_a_cell_are_replaced_when_dead_and_stop_at_ctrl_c(descri
     ("entries", "message"),
     [
         ({"seed": [0]}, "Did you mean seeds"),
+        ({"reference": "cd_bufer"}, "reference row.*Did you mean cd_buffer"),
         ({"seeds": [0, 0]}, "different whole numbers"),
         ({"methods": ["none", "cd_bufer"]}, "Did you mean cd_buffer"),
         ({"methods": []}, "methods is empty"),
@@ -484,7 +522,14 @@ def test_a_mistake_is_refused_before_any_cell_runs(describe, entries, message):
         ("conditions:\n  fog: a\n  fog: b\n", "line 3 repeats 'fog'"),
         ("a: [", "not valid YAML"),
         ("", "a mapping"),
+        ("overrides: &a {TTA: *a}", "alias holds itself"),
+        ("overrides: " + "{a: " * 5000 + "}" * 5000, "nested over"),
+        (
+            "a0: &a0 x\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}, *a{n}]\n" for n in range(25)),
+            "aliases",
+        ),
     ],
+    ids=lambda text: text[:20],
 )
 def test_a_broken_file_is_named(tmp_path, text, message):
     (tmp_path / "broken.yaml").write_text(text, encoding="utf-16")

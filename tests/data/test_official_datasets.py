@@ -15,7 +15,7 @@ from dataset_trees import WEATHER_KITTI, objects_in, picture, png, write
 def test_every_builtin_name_loads_as_registered(official):
     register_datasets()
     register_datasets()
-    assert len(BUILTINS) == 8 + 15 + 3 + 4
+    assert len(BUILTINS) == 8 + 15 + 4 + 4
     for name in BUILTINS:
         dataset = pickle.loads(pickle.dumps(load_dataset(name)))
         record = dataset.records[-1]
@@ -196,6 +196,14 @@ def test_foggy_cityscapes_takes_one_density(official):
         "000000_000019_leftImg8bit_foggy_beta_0.01.png",
         "000001_000019_leftImg8bit_foggy_beta_0.01.png",
     ]
+
+
+def test_foggy_cityscapes_pools_its_densities_scene_by_scene(official):
+    pooled = load_dataset("foggy_cityscapes_all").records
+    assert len({record["image_id"] for record in pooled}) == len(pooled) == 6
+    for place, density in enumerate(("0.005", "0.01", "0.02")):
+        alone = load_dataset(f"foggy_cityscapes_{density}").records
+        assert [x | {"image_id": 0} for x in pooled[place::3]] == [x | {"image_id": 0} for x in alone]
 
 
 def test_acdc_keeps_its_ids_and_only_its_condition(official):

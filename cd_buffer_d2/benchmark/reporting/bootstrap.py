@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from ...errors import UserError
-from ...evaluation.matches import Matches, match
+from ...evaluation.matches import COCO_DETECTIONS, Matches, match
 from ...storage.formats import BOOTSTRAP
 
 RESAMPLES = 1000
@@ -43,11 +43,11 @@ def draws(file_names: Sequence[str]) -> np.ndarray:
     return counts.astype(np.int32)[:, [numbers[name] for name in file_names]]
 
 
-def bootstrap_of(folder: Path, has_unreadable: bool) -> Bootstrap:
+def bootstrap_of(folder: Path, has_unreadable: bool, max_detections: int = COCO_DETECTIONS) -> Bootstrap:
     """From the files that the evaluator left in a stream's folder."""
     try:
         contents = [(folder / name).read_bytes() for name in _INPUTS]
-        identity = [RESAMPLES, *map(zlib.crc32, contents)]
+        identity = [RESAMPLES, max_detections, *map(zlib.crc32, contents)]
         if (folder / CACHE_FILE).exists():
             tensors, header = BOOTSTRAP.load(folder / CACHE_FILE, "Remove it; the next report makes it anew.")
             if header["identity"] == identity:
@@ -63,10 +63,8 @@ def bootstrap_of(folder: Path, has_unreadable: bool) -> Bootstrap:
         raise UserError(
             f"{folder} has lost its detections or ground truth ({error}). Remove its cell and run again."
         ) from error
-    matches, file_names = (
-        match(truth, detections, left_out),
-        [image["file_name"] for image in truth["images"]],
-    )
+    matches = match(truth, detections, left_out, max_detections)
+    file_names = [image["file_name"] for image in truth["images"]]
     resampled, files = matches.ap50(draws(file_names)), np.unique(file_names, return_inverse=True)[1]
     arrays = asdict(matches) | {"resampled": resampled, "files": files}
     tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}

@@ -1,4 +1,4 @@
-"""What a method gains over the unadapted model on the same images."""
+"""What a method gains over the reference row on the same images."""
 
 import logging
 from collections.abc import Sequence
@@ -8,8 +8,8 @@ from functools import cache
 import numpy as np
 
 from ...errors import UserError
-from ...storage.results import Row
-from .bootstrap import bootstrap_of
+from ...storage.results import Row, max_detections
+from .bootstrap import Bootstrap, bootstrap_of
 from .report import Column, Report, Run
 from .scores import is_target
 
@@ -48,16 +48,20 @@ def mean_of(comparisons: Sequence[Comparison | None]) -> Comparison | None:
 
 
 def comparisons_of(report: Report) -> dict[str, list[Comparison | None]]:
-    """For each row and column. None unless the row and the unadapted one have finished all their seeds."""
-    bootstrap = cache(bootstrap_of)
+    """For each row and column. None unless the row and the reference have finished all their seeds."""
+    cached = cache(bootstrap_of)
 
-    def of_stream(run: Run, row: Row, unadapted: Run) -> Comparison:
-        # The unadapted model has no memory, so any of its passes over a dataset stands for all.
-        partner = next(other for other in unadapted.rows if other["spec"] == row["spec"])
-        ours = bootstrap(run.folder / row["folder"], bool(row.get("unreadable")))
-        theirs = bootstrap(unadapted.folder / partner["folder"], bool(partner.get("unreadable")))
+    def bootstrap(run: Run, row: Row) -> Bootstrap:
+        return cached(run.folder / row["folder"], bool(row.get("unreadable")), max_detections(row))
+
+    def of_stream(run: Run, row: Row, references: Sequence[Run]) -> Comparison:
+        pairs = [(other, each) for other in references for each in other.rows if _is_partner(row, each)]
+        if not pairs:
+            raise UserError(f"{report.reference} did not run on {row['dataset']} with that seed and round.")
+        reference, partner = pairs[0]
+        ours, theirs = bootstrap(run, row), bootstrap(reference, partner)
         if len(ours.files) != len(theirs.files):
-            raise UserError(f"{row['spec']} has changed since '{unadapted.title}' ran. Use a new --output.")
+            raise UserError(f"{row['spec']} has changed since '{reference.title}' ran. Use a new --output.")
         halves = ours.halves(run.order(len(ours.files), row["round"]))
         scores = ours.matches.ap50(halves)
         return Comparison(
@@ -68,19 +72,20 @@ def comparisons_of(report: Report) -> dict[str, list[Comparison | None]]:
         )
 
     def of_entry(method: str, column: Column) -> Comparison | None:
-        runs, references = column.runs.get(method), column.runs.get(report.unadapted or "")
+        runs, references = column.runs.get(method), column.runs.get(report.reference or "")
         if not runs or not references or not all(run.rows for run in (*runs, *references)):
             return None
         try:
-            return mean_of(
-                [
-                    of_stream(run, row, reference)
-                    for run, reference in zip(runs, references, strict=True)  # seed by seed
-                    for row in filter(is_target, run.rows)
-                ]
-            )
+            streams = [(run, row) for run in runs for row in filter(is_target, run.rows)]
+            return mean_of([of_stream(run, row, references) for run, row in streams])
         except UserError as error:  # the other tables need only results.json
             logger.warning("%s has no gain: %s", runs[0].title, error)
             return None
 
     return {method: [of_entry(method, column) for column in report.columns] for method in report.methods}
+
+
+def _is_partner(row: Row, other: Row) -> bool:
+    """The unadapted model has no memory, so any of its passes over a dataset stands for all."""
+    keys = ("spec", "seed") if other["method"] == "none" else ("spec", "seed", "dataset", "round")
+    return all(row.get(key) == other.get(key) for key in keys)

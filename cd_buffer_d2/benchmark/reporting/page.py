@@ -6,36 +6,13 @@ from importlib.resources import files
 
 from jinja2 import Environment, StrictUndefined
 
-from . import plots
 from .examples import examples_of
 from .pictures import THRESHOLD
+from .plots import PlotSection
 from .report import Report
 from .tables import Table
 
 _TEMPLATE = """\
-{% macro plot_section(title, note, plots, legend) %}
-{% if plots %}
-<section>
-  <h2>{{ title }}</h2>
-  <p>{{ note }}</p>
-  {% if legend %}
-  <ul class="legend">
-    {% for method, style in legend.items() %}
-    <li><span style="color: {{ style.colour }}">{{ style.symbol }}</span> {{ method }}</li>
-    {% endfor %}
-  </ul>
-  {% endif %}
-  <div class="plots">
-    {% for plot in plots %}
-    <figure>
-      <figcaption>{{ plot.title }}</figcaption>
-      <img alt="{{ title }}: {{ plot.title }}" src="data:image/svg+xml;base64,{{ plot.svg | base64 }}">
-    </figure>
-    {% endfor %}
-  </div>
-</section>
-{% endif %}
-{% endmacro %}
 <!DOCTYPE html>
 <html lang="en">
 <head>
@@ -57,7 +34,7 @@ _TEMPLATE = """\
     <tr>
       <th scope="row">{{ label }}</th>
       {% for entry in entries %}
-      <td class="{{ 'best' if entry.best else 'failed' if 'failed' in entry.main + entry.remark else '' }}">
+      <td class="{{ entry.rank or ('failed' if 'failed' in entry.main + entry.remark else '') }}">
         {{- entry.main }}
         {%- if entry.spread %} <small>± {{ entry.spread }}</small>{% endif %}
         {%- if entry.interval %} <small>{{ entry.interval }}</small>{% endif %}
@@ -71,7 +48,6 @@ _TEMPLATE = """\
 </section>
 {% endfor %}
 {% for report in reports %}
-{% set styles = plots.styles_of(report) %}
 {% if report.failures() %}
 <section>
   <h2>{{ report.heading("Failed cells") }}</h2>
@@ -80,18 +56,21 @@ _TEMPLATE = """\
   {% endfor %}
 </section>
 {% endif %}
-{{ plot_section(
-  report.heading("Adaptation curves"),
-  "A point scores the batches since the previous point, so compare the methods at one point rather than "
-  "the points of one method. With TTA.CURVE_FROZEN it scores the whole stream.",
-  plots.adaptation_curves(report), styles) }}
-{{ plot_section(
-  report.heading("AP50 against severity"), "The means of the first table.",
-  plots.severity_plots(report), styles) }}
-{{ plot_section(
-  report.heading("Discrepancy by stage"),
-  "The distance of the first batch's features from the source statistics, in each stage of the backbone.",
-  plots.discrepancy_plots(report), none) }}
+{% for section in sections[loop.index0] %}
+<section>
+  <h2>{{ section.title }}</h2>
+  <p>{{ section.note }}</p>
+  <div class="plots">
+    {% for plot in section.plots %}
+    <figure>
+      <figcaption>{{ plot.title }}</figcaption>
+      <img alt="{{ section.title }}: {{ plot.title }}"
+        src="data:image/svg+xml;base64,{{ plot.files.svg | base64 }}">
+    </figure>
+    {% endfor %}
+  </div>
+</section>
+{% endfor %}
 {% set examples = examples_of(report) %}
 {% if examples %}
 <section>
@@ -114,7 +93,8 @@ _TEMPLATE = """\
 """
 
 
-def as_html(reports: Sequence[Report], tables: Sequence[Table]) -> str:
+def as_html(reports: Sequence[Report], tables: Sequence[Table], sections: Sequence[list[PlotSection]]) -> str:
+    """`sections` has the plots of each report."""
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -122,7 +102,7 @@ def as_html(reports: Sequence[Report], tables: Sequence[Table]) -> str:
     return environment.from_string(_TEMPLATE).render(
         reports=reports,
         tables=tables,
-        plots=plots,
+        sections=sections,
         examples_of=examples_of,
         threshold=THRESHOLD,
         style=files(__package__).joinpath("page.css").read_text(encoding="utf-8"),

@@ -15,7 +15,7 @@ from ...video.drawing import add_caption, draw_scaled
 
 THRESHOLD = 0.5  # detections with a lower score are not drawn
 _TITLES = ("Ground truth", "Unadapted", "Adapted")
-_TILE_WIDTH, _GAP = 480, 6
+_TILE_WIDTH, _TITLE_HEIGHT, _GAP = 480, 16, 6
 
 
 def comparison_panel(
@@ -32,11 +32,11 @@ def comparison_panel(
     classes, and `seed` that of the runs, which decides the rendered weather.
     """
     detections = [_read_detections(Path(file), dataset) for file in (unadapted, adapted)]
-    rows = []
+    rows = [[np.zeros((_TITLE_HEIGHT, _TILE_WIDTH, 3), np.uint8) for _ in titles]]
     for record in _busiest(dataset.records, frames):
         image = read_frame(record, seed)
         columns = [objects_of(record), *(found[record["image_id"]] for found in detections)]
-        scale = _TILE_WIDTH / image.shape[1]
+        scale = _TILE_WIDTH / max(image.shape[1], image.shape[0] / 2)
         rows.append(
             [
                 draw_scaled(
@@ -50,7 +50,7 @@ def comparison_panel(
             ]
         )
     for tile, title in zip(rows[0], titles, strict=True):
-        add_caption(tile, title)
+        add_caption(tile, " ".join(title.split()))
     return np.vstack([np.hstack([_framed(tile) for tile in row]) for row in rows])
 
 
@@ -80,5 +80,5 @@ def _read_detections(path: Path, dataset: Dataset) -> dict[Id, list[Annotation]]
 
 
 def _framed(tile: np.ndarray) -> np.ndarray:
-    margin = (_GAP // 2, _GAP // 2)
-    return np.pad(tile, (margin, margin, (0, 0)), constant_values=255)
+    margin, spare = _GAP // 2, _TILE_WIDTH - tile.shape[1]
+    return np.pad(tile, ((margin, margin), (margin, margin + spare), (0, 0)), constant_values=255)

@@ -1,54 +1,60 @@
-"""A report's plots, as SVG. A method looks the same in all of them, so that they can share one legend."""
+"""A report's plots, in no format yet."""
 
-import io
-from collections import defaultdict
-from collections.abc import Sequence
-from itertools import cycle
+import json
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
 from statistics import fmean
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import matplotlib
-import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
-
+from ...errors import UserError
+from ...storage.json_files import refuse_newer
+from .figures import Plot, bars, lines, marks
 from .report import Column, Report, Run
 from .scores import is_target, score_of
 
-_COLOURS = "#4d4d4d #d62728 #1f77b4 #2ca02c #ff7f0e #9467bd #17becf #8c564b #e377c2 #a8a800 #1b2a80 #00695c"
-# Matplotlib's markers, and their look as text. Five against twelve colours make sixty different pairs.
-_MARKERS = {"o": "●", "s": "■", "^": "▲", "D": "◆", "v": "▼"}
-_MOST_MARKERS = 12  # on one line
 
-
-class Style(NamedTuple):
-    colour: str
-    marker: str
-    symbol: str
-
-
-class Plot(NamedTuple):
+class PlotSection(NamedTuple):
     title: str
-    svg: bytes
+    note: str
+    plots: list[Plot]
 
 
-def styles_of(report: Report) -> dict[str, Style]:
-    styles = zip(report.methods, cycle(_COLOURS.split()), cycle(_MARKERS))
-    return {method: Style(colour, marker, _MARKERS[marker]) for method, colour, marker in styles}
+def plot_sections(report: Report) -> list[PlotSection]:
+    sections = [
+        PlotSection(
+            report.heading("Adaptation curves"),
+            "A point scores the batches since the previous point, so compare the methods at one point rather "
+            "than the points of one method. With TTA.CURVE_FROZEN it scores the whole stream.",
+            list(_curves(report)),
+        ),
+        PlotSection(
+            report.heading("AP50 against severity"),
+            "The means of the first table.",
+            list(_severities(report)),
+        ),
+        PlotSection(
+            report.heading("Discrepancy by stage"),
+            "The distance of the first batch's features from the source statistics, in each backbone stage.",
+            list(_stages(report)),
+        ),
+        PlotSection(
+            report.heading("Buffers"),
+            "Of the first seed. A layer's discrepancy is the mean over its channels; a gap is a rest.",
+            [
+                plot
+                for column in report.columns
+                for method, runs in column.runs.items()
+                for plot in _buffers(f"{method}, {column.label}", runs[0])
+            ],
+        ),
+    ]
+    return [section for section in sections if section.plots]
 
 
-def adaptation_curves(report: Report) -> list[Plot]:
-    plots = []
+def _curves(report: Report) -> Iterator[Plot]:
     for column in report.columns:
-        curves = {method: curve for method, runs in column.runs.items() if (curve := mean_curve(runs))}
-        if curves:
-            axes = _new_axes("images seen", "AP50")
-            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-            for method, curve in curves.items():
-                _draw_line(axes, curve, styles_of(report)[method])
-            plots.append(_finished(column.label, axes))
-    return plots
+        if curves := {method: curve for method, runs in column.runs.items() if (curve := mean_curve(runs))}:
+            yield Plot(column.label, ("method", "images seen", "AP50"), curves, lines, methods=report.methods)
 
 
 def mean_curve(runs: Sequence[Run]) -> dict[int, float]:
@@ -65,40 +71,33 @@ def mean_curve(runs: Sequence[Run]) -> dict[int, float]:
     return {count: fmean(scores) for count, scores in sorted(by_count.items())}
 
 
-def severity_plots(report: Report) -> list[Plot]:
-    plots = []
+def _severities(report: Report) -> Iterator[Plot]:
     for name, columns in report.series().items():
-        axes = _new_axes(name, "AP50")
-        for method, style in styles_of(report).items():
+        series = {}
+        for method in report.methods:
             means = [score_of(column.runs.get(method, ())).mean for column in columns]
             if points := {index: mean for index, mean in enumerate(means) if mean is not None}:
-                _draw_line(axes, points, style)
-        if axes.lines and len(columns) > 1:
-            _name_ticks(axes, [f"{column.severity:g}" for column in columns])
-            plots.append(_finished(name, axes))
-    return plots
+                series[method] = points
+        if series and len(columns) > 1:
+            ticks = [f"{column.severity:g}" for column in columns]
+            yield Plot(name, ("method", name, "AP50"), series, lines, ticks, report.methods)
 
 
-def discrepancy_plots(report: Report) -> list[Plot]:
+def _stages(report: Report) -> Iterator[Plot]:
     """Of the method that measured the most: each measures it before it has changed the model much."""
     method = max(
         report.methods, key=lambda name: sum(len(_by_stage(column, name)) for column in report.columns)
     )
-    groups = [
-        (name, [(f"{column.severity:g}", column) for column in columns])
-        for name, columns in report.series().items()
-    ]
-    groups.append(
-        ("condition", [(column.label, column) for column in report.columns if column.series is None])
-    )
-    plots = []
-    for name, columns in groups:
-        if measured := [(tick, values) for tick, column in columns if (values := _by_stage(column, method))]:
-            axes = _new_axes(name, "discrepancy")
-            _draw_stages(axes, [values for _, values in measured])
-            _name_ticks(axes, [tick for tick, _ in measured])
-            plots.append(_finished(f"{method}, by {name}", axes))
-    return plots
+    others = [column for column in report.columns if column.series is None]
+    for name, columns in (*report.series().items(), ("condition", others)):
+        measured = [column for column in columns if _by_stage(column, method)]
+        series: dict[str, dict[int, float]] = defaultdict(dict)
+        for index, column in enumerate(measured):
+            for stage, value in _by_stage(column, method).items():
+                series[stage.replace("stage", "stage ")][index] = value
+        if series:
+            ticks = [column.label if column.series is None else f"{column.severity:g}" for column in measured]
+            yield Plot(f"{method}, by {name}", ("stage", name, "discrepancy"), series, bars, ticks)
 
 
 def _by_stage(column: Column, method: str) -> dict[str, float]:
@@ -109,49 +108,22 @@ def _by_stage(column: Column, method: str) -> dict[str, float]:
     return {stage: fmean(first[stage] for first in firsts) for stage in firsts[0]} if firsts else {}
 
 
-def _new_axes(x_label: str, y_label: str) -> Axes:
-    axes = Figure(figsize=(5, 3.4), layout="constrained").subplots()
-    axes.set_xlabel(x_label, parse_math=False)
-    axes.set_ylabel(y_label)
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.grid(axis="y", color="#e6e6e6")
-    axes.set_axisbelow(True)
-    return axes
-
-
-def _draw_line(axes: Axes, points: dict[int, float], style: Style) -> None:
-    every = -(-len(points) // _MOST_MARKERS)
-    axes.plot(
-        list(points),
-        list(points.values()),
-        color=style.colour,
-        marker=style.marker,
-        markevery=every,
-        markersize=4.5,
-    )
-
-
-def _draw_stages(axes: Axes, groups: Sequence[dict[str, float]]) -> None:
-    stages = sorted({stage for group in groups for stage in group})
-    width = 0.8 / len(stages)
-    colours = matplotlib.colormaps["Blues"](np.linspace(0.95, 0.35, len(stages)))
-    for index, stage in enumerate(stages):
-        centres = np.arange(len(groups)) + (index + 0.5) * width - 0.4
-        heights = [group.get(stage, np.nan) for group in groups]
-        axes.bar(centres, heights, width, color=colours[index], label=stage.replace("stage", "stage "))
-    axes.legend(ncols=len(stages), loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, handlelength=1)
-
-
-def _name_ticks(axes: Axes, names: Sequence[str]) -> None:
-    """Evenly spaced, since severities are seldom on a linear scale."""
-    crowded = max(map(len, names)) * len(names) > 50
-    rotation, alignment = (30, "right") if crowded else (0, "center")
-    axes.set_xticks(range(len(names)), names, parse_math=False, rotation=rotation, ha=alignment)
-
-
-def _finished(title: str, axes: Axes) -> Plot:
-    svg = io.BytesIO()
-    # Text stays text, in the browser's fonts. Without a date and random ids, equal plots give equal files.
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "cd_buffer_d2"}):
-        axes.figure.canvas.print_figure(svg, format="svg", metadata={"Date": None})
-    return Plot(title, svg.getvalue())
+def _buffers(title: str, run: Run) -> Iterator[Plot]:
+    path = run.folder / "buffers.jsonl"
+    if not run.rows or run.rows[0]["method"] == "none" or not path.exists():
+        return
+    means: dict[str, dict[int, Any]] = defaultdict(dict)
+    off: dict[str, Counter[int]] = defaultdict(Counter)
+    with path.open("rb") as file:  # line by line, since a long run writes gigabytes
+        try:
+            for step, line in enumerate(map(json.loads, file), 1):
+                refuse_newer(path, line["version"], 1)
+                for name, layer in line["layers"].items():
+                    means[name][step] = layer["discrepancy"] and fmean(layer["discrepancy"])
+                    off[name].update(channel for channel, is_on in enumerate(layer["mask"]) if not is_on)
+        except (json.JSONDecodeError, KeyError, TypeError) as error:
+            raise UserError(f"{path} is damaged ({error!r}). Remove it, or run again.") from error
+    if means:
+        shares = {name: {x: each[x] / len(means[name]) for x in sorted(each)} for name, each in off.items()}
+        yield Plot(f"{title}: discrepancy by layer", ("layer", "step", "discrepancy"), means, lines)
+        yield Plot(f"{title}: channels off", ("layer", "channel", "share of steps off"), shares, marks)

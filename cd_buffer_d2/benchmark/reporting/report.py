@@ -50,9 +50,10 @@ class Report:
     methods: list[str]  # row labels
     columns: list[Column]
     searches: list[RateSearch] = field(default_factory=list)
-    unadapted: str | None = None  # the label of the row that gains are measured from
+    unadapted: str | None = None  # the label of its row
     detector: str = ""  # its label, if the benchmark names its detectors
     is_video: bool = False  # whether its conditions are consecutive frames
+    reference: str | None = None  # the label of the row that gains are measured from
 
     def heading(self, text: str) -> str:
         return f"{self.detector}: {text}" if self.detector else text

@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from statistics import fmean, stdev
 
 from ...storage.results import Row
 from .report import Run
 
+AP50 = itemgetter("AP50")
+
 
 def is_target(row: Row) -> bool:
     """False for the clear set, which is scored with the model frozen."""
-    return row["predict"] != "frozen"
+    return row.get("is_target", row["predict"] != "frozen")
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,9 @@ class Score:
         return list(filter(None, remarks))
 
 
-def score_of(runs: Sequence[Run], wanted: Callable[[Row], bool] = is_target) -> Score:
+def score_of(
+    runs: Sequence[Run], wanted: Callable[[Row], bool] = is_target, value: Callable[[Row], float] = AP50
+) -> Score:
     """Each seed counts with the mean of its wanted rows."""
     chosen = [rows for run in runs if (rows := [row for row in run.rows if wanted(row)])]
 
@@ -57,7 +62,7 @@ def score_of(runs: Sequence[Run], wanted: Callable[[Row], bool] = is_target) -> 
         return max((sum(row.get(key, 0) for row in rows) for rows in chosen), default=0)
 
     return Score(
-        values=[fmean(row["AP50"] for row in rows) for rows in chosen],
+        values=[fmean(map(value, rows)) for rows in chosen],
         planned=len(runs),
         failed=sum(run.error is not None for run in runs),
         orders=frozenset(row["predict"] for rows in chosen for row in rows),

@@ -3,17 +3,19 @@
 import math
 import os
 import re
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
 from statistics import fmean
 from typing import TypeVar
 
-from ...storage.results import Row
+from ...storage.results import Row, counting_note
 from .bootstrap import RESAMPLES
 from .gains import CONFIDENCE, Comparison, Gain, comparisons_of, mean_of
 from .report import Column, RateSearch, Report, Run
-from .scores import Score, is_target, score_of
+from .scores import AP50, Score, is_target, score_of
 
 T = TypeVar("T")
 Value = Score | Gain | float | str | None  # None: not part of the benchmark, or not known yet
@@ -26,7 +28,7 @@ class Printed:
     main: str
     spread: str = ""
     remark: str = ""
-    best: bool = False
+    rank: str = ""  # "best" or "second"
     interval: str = ""
 
 
@@ -39,6 +41,7 @@ class Table:
     best_within_rows: bool = False
     unprinted: frozenset[int] = field(default_factory=frozenset)  # columns that only the CSV has
     in_terminal: bool = False
+    sources: dict[str, list[Row]] = field(default_factory=dict)  # the results behind it, by row label
 
     def printed_headers(self) -> list[str]:
         return [
@@ -65,7 +68,17 @@ class Table:
             sentences.append(f"Each batch is scored {max(orders)} its update{exception}.")
         if any(score.spread is not None for score in self._scores()):
             sentences.append("With several seeds, their mean and standard deviation are given.")
-        return " ".join(sentences)
+        sentences.append(counting_note(row for rows in self.sources.values() for row in rows))
+        # Most departures are shared, so each is named once, with the rows that have it.
+        by_label = {label: self.departures_of(label) for label in self.sources}
+        shared = defaultdict(list)
+        for phrase in dict.fromkeys(chain(*by_label.values())):
+            shared[", ".join(label for label in by_label if phrase in by_label[label])].append(phrase)
+        sentences += [f"Departures from the paper in {who}: {'; '.join(how)}." for who, how in shared.items()]
+        return " ".join(filter(None, sentences))
+
+    def departures_of(self, label: str) -> list[str]:
+        return list(dict.fromkeys(chain(*(row.get("departures", ()) for row in self.sources.get(label, ())))))
 
     def _scores(self) -> list[Score]:
         return [value for values in self.rows.values() for value in values if isinstance(value, Score)]
@@ -78,11 +91,25 @@ def tables_of(report: Report) -> list[Table]:
     tables = [
         _main_table(report),
         *_gain_tables(report),
+        *map(_class_table, report.columns),
         *map(_sequence_table, report.columns),
         _forgetting_table(report),
         _search_table(report.searches),
     ]
-    return [replace(table, title=report.heading(table.title)) for table in tables if table is not None]
+    return [placed(table, report) for table in tables if table is not None]
+
+
+def placed(table: Table, report: Report) -> Table:
+    """Under the report's detector. Unless the table names its sources, they are all of its rows' results."""
+    sources = table.sources or results_in(report.columns, table.rows)
+    return replace(table, title=report.heading(table.title), sources=sources)
+
+
+def results_in(columns: Sequence[Column], labels: Iterable[str]) -> dict[str, list[Row]]:
+    return {
+        label: [row for column in columns for run in column.runs.get(label, ()) for row in run.rows]
+        for label in labels
+    }
 
 
 def _main_table(report: Report) -> Table:
@@ -106,7 +133,7 @@ def _main_table(report: Report) -> Table:
 
 def _gain_tables(report: Report) -> list[Table]:
     comparisons = {method: entries for method, entries in comparisons_of(report).items() if any(entries)}
-    if not set(comparisons) - {report.unadapted}:
+    if not set(comparisons) - {report.reference}:
         return []
     means = {method: mean_of(_averaged(report, entries)) for method, entries in comparisons.items()}
     headers = _headers(report)
@@ -114,16 +141,17 @@ def _gain_tables(report: Report) -> list[Table]:
     gains: dict[str, list[Value]] = {
         method: [each.with_interval() if each else None for each in entries + [means[method]] * has_mean]
         for method, entries in comparisons.items()
-        if method != report.unadapted
+        if method != report.reference
     }
     note = (
-        f"AP50 minus that of {report.unadapted}, with a {CONFIDENCE}% interval from {RESAMPLES:,} paired "
+        f"AP50 minus that of {report.reference}, with a {CONFIDENCE}% interval from {RESAMPLES:,} paired "
         f"resamples of the images.{_control_note(report)}"
     )
-    tables = [Table("Gain", headers + ["Mean"] * has_mean, gains, note, in_terminal=True)]
+    sources = results_in(report.columns, comparisons)
+    tables = [Table("Gain", headers + ["Mean"] * has_mean, gains, note, in_terminal=True, sources=sources)]
     for half, name in enumerate(("first", "second")):
         rows = {
-            method: _half_row(half, entries, None if method == report.unadapted else means[method])
+            method: _half_row(half, entries, None if method == report.reference else means[method])
             for method, entries in comparisons.items()
         }
         note = f"AP50 on the {name} half of each stream, from the same runs.{_control_note(report)}"
@@ -149,6 +177,22 @@ def _control_note(report: Report) -> str:
     return " The mean leaves out the control." if any(column.control for column in report.columns) else ""
 
 
+def _class_table(column: Column) -> Table | None:
+    def by_class(row: Row) -> dict[str, float]:
+        return row.get("AP50_by_class", {}) if is_target(row) else {}
+
+    def score(runs: Sequence[Run], name: str) -> Score | None:
+        return _score_if_any(runs, lambda row: name in by_class(row), lambda row: by_class(row)[name])
+
+    names = list(dict.fromkeys(chain(*map(by_class, _rows(column)))))
+    rows: dict[str, list[Value]] = {
+        method: [*(score(runs, name) for name in names), score_of(runs)]
+        for method, runs in column.runs.items()
+    }
+    note, sources = "AP50 of each class that has objects.", results_in([column], rows)
+    return Table(f"{column.label}, by class", [*names, "All"], rows, note, sources=sources) if names else None
+
+
 def _sequence_table(column: Column) -> Table | None:
     streams = _streams(column)
     if len(streams) < 2:
@@ -166,6 +210,7 @@ def _sequence_table(column: Column) -> Table | None:
         rows,
         "AP50 in each round (R). The mean is over all rounds.",
         unprinted=frozenset(index for index, (round_, _) in enumerate(streams) if round_ not in printed),
+        sources=results_in([column], rows),
     )
 
 
@@ -200,10 +245,11 @@ def _search_table(searches: Sequence[RateSearch]) -> Table | None:
     }
     note = (
         f"AP50 at each learning rate on {searches[0].condition}, which the other tables leave out. "
-        "They use the found rate; the paper's rate is the method's default."
+        "They use the found rate."
     )
-    headers = [*map(_rate, searches[0].runs), "Paper's rate", "Found rate"]
-    return Table("Learning-rate search", headers, rows, note, best_within_rows=True)
+    headers = [*map(_rate, searches[0].runs), "Default rate", "Found rate"]
+    sources = {x.method: [row for run in chain(*x.runs.values()) for row in run.rows] for x in searches}
+    return Table("Learning-rate search", headers, rows, note, best_within_rows=True, sources=sources)
 
 
 def _rows(column: Column) -> list[Row]:
@@ -218,9 +264,11 @@ def _is_stream(stream: tuple[int, str], row: Row) -> bool:
     return (row["round"], row["dataset"]) == stream
 
 
-def _score_if_any(runs: Sequence[Run], wanted: Callable[[Row], bool]) -> Score | None:
+def _score_if_any(
+    runs: Sequence[Run], wanted: Callable[[Row], bool], value: Callable[[Row], float] = AP50
+) -> Score | None:
     """None where a row's own overrides leave the stream out."""
-    score = score_of(runs, wanted)
+    score = score_of(runs, wanted, value)
     return None if not score.values and any(run.rows for run in runs) else score
 
 
@@ -239,20 +287,23 @@ def _comparable(value: Value) -> float | None:
 
 
 def _entry(value: Value, rivals: Sequence[Value], mark_after: bool) -> Printed:
-    contest = [number for rival in rivals if (number := _comparable(rival)) is not None]
-    best = len(contest) > 1 and _comparable(value) == max(contest)
+    # As they are printed, so that equal figures are marked alike.
+    own, *others = (x if x is None else round(x, 1) for x in map(_comparable, (value, *rivals)))
+    contest = [number for number in others if number is not None]
+    ranks = dict(zip(sorted(set(contest), reverse=True), ("best", "second"), strict=False))
+    rank = ranks.get(own, "") if own is not None and len(contest) > 1 else ""
     if value is None or isinstance(value, str):
         return Printed(value or "-")
     if isinstance(value, Gain):
         interval = f"[{', '.join(map(_signed, value.interval))}]" if value.interval else ""
-        return Printed(_signed(value.value), best=best and value.value > 0, interval=interval)
+        return Printed(_signed(value.value), rank=rank if value.value > 0 else "", interval=interval)
     if not isinstance(value, Score):
-        return Printed(f"{value:.1f}", best=best)
+        return Printed(f"{value:.1f}", rank=rank)
     if value.mean is None:
         return Printed(value.status)
     remarks = value.remarks + (["scored after"] if mark_after and "after" in value.orders else [])
     spread = "" if value.spread is None else f"{value.spread:.1f}"
-    return Printed(f"{value.mean:.1f}", spread, "; ".join(remarks), best)
+    return Printed(f"{value.mean:.1f}", spread, "; ".join(remarks), rank)
 
 
 def _without_common_start(names: Iterable[str]) -> dict[str, str]:

@@ -3,26 +3,27 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from tabulate import LATEX_ESCAPE_RULES, tabulate
 
+from .figures import Plot
 from .gains import Gain
 from .scores import Score
 from .tables import Printed, Table, Value
 
-_CSV_HEADER = ["table", "method", "column", "value", "spread", "seeds", "predict", "status", "low", "high"]
+_CSV_HEADER = "table method column value spread seeds predict status low high departures"
 # A row's `\\` would take a leading [ or * as its argument.
 _LATEX_ESCAPES = str.maketrans(LATEX_ESCAPE_RULES | {"[": "{[}", "*": "{*}", "|": r"\textbar{}"})
 
 
 def as_plain_text(table: Table) -> str:
-    return f"{table.title}\n{_Dialect('simple', _one_line, '{}', '+-').grid(table)}\n{table.caption()}"
+    return f"{table.title}\n{_Dialect('simple', _one_line, {}, '+-').grid(table)}\n{table.caption()}"
 
 
 def as_markdown(title: str, tables: Sequence[Table]) -> str:
-    dialect = _Dialect("pipe", _markdown_text, "**{}**", "±")
+    dialect = _Dialect("pipe", _markdown_text, {"best": "**{}**", "second": "*{}*"}, "±")
     parts = [f"# {_markdown_text(title)}"]
     for table in tables:
         parts += [f"## {_markdown_text(table.title)}", dialect.grid(table), _markdown_text(table.caption())]
@@ -31,14 +32,18 @@ def as_markdown(title: str, tables: Sequence[Table]) -> str:
 
 def as_latex(title: str, tables: Sequence[Table]) -> str:
     """One `table` environment for each, to \\input."""
-    dialect = _Dialect("latex_raw", _latex_text, r"\textbf{{{}}}", r"$\pm$")
-    lines = []
+    marks = {"best": r"\textbf{{{}}}", "second": r"\underline{{{}}}"}
+    dialect = _Dialect("latex_raw", _latex_text, marks, r"$\pm$")
+    lines = [r"% Needs \usepackage{booktabs}. The best values are bold, and the second best underlined."]
     for table in tables:
         caption = _latex_text(f"{title}: {table.title}. {table.caption()}")
+        grid = dialect.grid(table)  # tabulate's own booktabs format would escape the marks
+        for rule in (r"\toprule", r"\midrule", r"\bottomrule"):
+            grid = grid.replace(r"\hline", rule, 1)
         lines += [
             r"\begin{table}",
             r"\centering",
-            dialect.grid(table),
+            grid,
             rf"\caption{{{caption}}}",
             "\\end{table}\n",
         ]
@@ -47,22 +52,27 @@ def as_latex(title: str, tables: Sequence[Table]) -> str:
 
 def as_csv(tables: Sequence[Table]) -> str:
     """One line for each value of each table, unrounded."""
-    text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(_CSV_HEADER)
-    for table in tables:
-        for method, values in table.rows.items():
-            for header, value in zip(table.headers, values, strict=True):
-                if value is not None:
-                    writer.writerow([*map(_csv_text, (table.title, method, header)), *_csv_fields(value)])
-    return text.getvalue()
+    lines = [
+        [table.title, method, header, *_csv_fields(value), "; ".join(table.departures_of(method))]
+        for table in tables
+        for method, values in table.rows.items()
+        for header, value in zip(table.headers, values, strict=True)
+        if value is not None
+    ]
+    return _csv([_CSV_HEADER.split(), *lines])
+
+
+def plot_as_csv(plot: Plot) -> str:
+    """One line for each point."""
+    points = [(name, x, value) for name, points in plot.series.items() for x, value in points.items()]
+    return _csv([plot.names, *((name, plot.ticks[x] if plot.ticks else x, y) for name, x, y in points)])
 
 
 @dataclass(frozen=True)
 class _Dialect:
     tabulate_format: str
     text: Callable[[str], str]
-    bold: str
+    marks: dict[str, str]  # by rank
     plus_minus: str
 
     def grid(self, table: Table) -> str:
@@ -74,7 +84,7 @@ class _Dialect:
         return tabulate(rows, headers, self.tabulate_format, disable_numparse=True, colalign=alignment)
 
     def _entry(self, entry: Printed) -> str:
-        main = self.bold.format(entry.main) if entry.best else entry.main
+        main = self.marks.get(entry.rank, "{}").format(entry.main)
         spread = entry.spread and f" {self.plus_minus} {entry.spread}"
         return (
             main
@@ -97,10 +107,17 @@ def _latex_text(text: str) -> str:
     return _one_line(text).translate(_LATEX_ESCAPES)
 
 
+def _csv(lines: Iterable[Sequence[object]]) -> str:
+    file = io.StringIO()
+    csv.writer(file).writerows([_csv_text(x) if isinstance(x, str) else x for x in line] for line in lines)
+    text = file.getvalue()
+    return text if text.isascii() else f"\N{BYTE ORDER MARK}{text}"  # without it, Excel garbles other scripts
+
+
 def _csv_text(text: str) -> str:
     """A spreadsheet would run a field that starts like a formula."""
     text = _one_line(text)
-    return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text
+    return f"'{text}" if re.fullmatch(r"(?!-[\d.]+$)[=+@-].*", text) else text
 
 
 def _csv_fields(value: Value) -> list[object]:

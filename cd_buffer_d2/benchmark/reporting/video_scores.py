@@ -12,7 +12,7 @@ import numpy as np
 
 from ...boxes import best_pairs, ious
 from ...errors import UserError
-from ...evaluation.matches import ap50_of
+from ...evaluation.matches import COCO_DETECTIONS, ap50_of
 
 SHOWN = 0.25  # the cut at which flicker is counted
 SAME_LABEL = 0.2  # the IoU at which two frames' labels are taken for one object
@@ -23,12 +23,14 @@ Box = dict[str, Any]  # in COCO's form
 class ScoredVideo:
     truth: dict[str, Any]  # whose images are in the order of time
     detections: list[Box]
+    max_detections: int = COCO_DETECTIONS
 
     @classmethod
-    def read(cls, folder: Path) -> "ScoredVideo":
+    def read(cls, folder: Path, max_detections: int = COCO_DETECTIONS) -> "ScoredVideo":
         """From the files that the evaluator left in a stream's folder."""
         names = ("ground_truth.json", "coco_instances_results.json")
-        return cls(*(json.loads((folder / name).read_bytes()) for name in names))
+        truth, detections = (json.loads((folder / name).read_bytes()) for name in names)
+        return cls(truth, detections, max_detections)
 
     def flicker(self) -> tuple[int, int]:
         """How often a labelled object is found in one of two neighbouring frames only, and in either."""
@@ -63,7 +65,7 @@ class ScoredVideo:
             )
             tracked: Any = tracker.update(given)
             kept += [boxes[index] for index in tracked.class_id[tracked.tracker_id >= 0]]
-        return ap50_of(self.truth, kept)
+        return ap50_of(self.truth, kept, self.max_detections)
 
     def _by_frame(self, boxes: Sequence[Box], wanted: Callable[[Box], bool]) -> list[list[Box]]:
         frames = defaultdict(list)

@@ -1,7 +1,8 @@
 """The tables that a benchmark of consecutive frames adds."""
 
+from ...storage.results import max_detections
 from .report import Column, Report
-from .tables import Table, Value
+from .tables import Table, Value, placed
 from .video_scores import SHOWN, ScoredVideo
 
 # Its own thresholds let it follow hardly anything at night, so it also gets ones that suit faint boxes.
@@ -24,7 +25,7 @@ def video_tables(report: Report) -> list[Table]:
         f"How often an object is found, at a cut of {SHOWN}, in only one of two neighbouring frames, "
         "out of how often it is found in either. Fewer is better. It counts the first seed's first stream."
     )
-    tables = [Table(report.heading("Flicker"), headers, flicker, note, in_terminal=True)]
+    tables = [Table("Flicker", headers, flicker, note, in_terminal=True)]
     if report.unadapted:
         scores: dict[str, list[Value]] = {
             label: [
@@ -34,10 +35,12 @@ def video_tables(report: Report) -> list[Table]:
             for label, settings in BYTE_TRACKS.items()
         }
         note = f"AP50 of the boxes of {report.unadapted} that Roboflow's ByteTrack follows."
-        tables.append(Table(report.heading("A stock tracker"), headers, scores, note, in_terminal=True))
-    return tables
+        tables.append(Table("A stock tracker", headers, scores, note, in_terminal=True))
+    return [placed(table, report) for table in tables]
 
 
 def _video(method: str, column: Column) -> ScoredVideo | None:
     runs = column.runs.get(method)
-    return ScoredVideo.read(runs[0].folder / runs[0].rows[0]["folder"]) if runs and runs[0].rows else None
+    if not runs or not (rows := runs[0].rows):
+        return None
+    return ScoredVideo.read(runs[0].folder / rows[0]["folder"], max_detections(rows[0]))

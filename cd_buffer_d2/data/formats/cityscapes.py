@@ -5,6 +5,7 @@ import json
 import logging
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import cv2
@@ -64,6 +65,17 @@ def read_foggy(density: str, *, split: str = "val", images: Path | None = None) 
     suffix, what = f"_leftImg8bit_foggy_beta_{density}.png", "Foggy Cityscapes images"
     images = images or require(datasets_root(), _FOGGY_FOLDERS, what, _TREE, holding=f"{split}/*/*{suffix}")
     return _read(_official_root(), split, images, suffix)
+
+
+def read_all_densities(*, split: str = "val", images: Path | None = None) -> Dataset:
+    """Scene by scene, as the files sort, so that +half does not put a scene in both halves."""
+    parts = [read_foggy(density, split=split, images=images) for density in FOG_DENSITIES]
+    records = [
+        record | {"image_id": f"{record['image_id']}_beta_{density}"}
+        for scene in zip(*(part.records for part in parts), strict=True)
+        for density, record in zip(FOG_DENSITIES, scene, strict=True)
+    ]
+    return replace(parts[0], records=records, problems=sum((part.problems for part in parts), ()))
 
 
 def _official_root() -> Path:

@@ -17,7 +17,7 @@ from cd_buffer_d2.benchmark.reporting.bootstrap import bootstrap_of, draws
 from cd_buffer_d2.benchmark.reporting.gains import Gain
 from cd_buffer_d2.benchmark.reporting.report import Column, Report, Run
 from cd_buffer_d2.benchmark.reporting.tables import tables_of
-from cd_buffer_d2.benchmark.reporting.writing import write_report
+from cd_buffer_d2.benchmark.reporting.writing import write_reports
 from cd_buffer_d2.evaluation.matches import match
 
 IMAGES = 11
@@ -133,7 +133,7 @@ def tables(*columns):
     """Each column is a pair of runs, unadapted and adapted, or a Column."""
     columns = [each if isinstance(each, Column) else column(*each) for each in columns]
     return {
-        table.title: table for table in tables_of(Report("", ["none", "ours"], columns, unadapted="none"))
+        table.title: table for table in tables_of(Report("", ["none", "ours"], columns, reference="none"))
     }
 
 
@@ -239,8 +239,32 @@ def test_every_format_gives_the_interval(finished, tmp_path, monkeypatch):
     monkeypatch.setattr("cd_buffer_d2.benchmark.reporting.page.examples_of", lambda _: [])
     runs = pair(finished, "fog")
     low, high = tables(runs)["Gain"].rows["ours"][0].interval
-    report = Report("Title", ["none", "ours"], [column(*runs)], unadapted="none", detector="yolo")
-    texts = [write_report([report], tmp_path / "out")]
+    report = Report("Title", ["none", "ours"], [column(*runs)], reference="none", detector="yolo")
+    texts = [write_reports([report], tmp_path / "out")]
     texts += [(tmp_path / "out" / name).read_text() for name in ("tables.md", "tables.tex", "report.html")]
     assert all("yolo: Gain" in text and f"[{low:+.1f}, {high:+.1f}]" in text for text in texts)
     assert f",{low},{high}" in (tmp_path / "out/tables.csv").read_text()
+
+
+def test_an_adapting_reference_is_paired_round_by_round(finished):
+    def rounds(method, *skills):
+        run = finished(method, *(made_up(skill=skill) for skill in skills))
+        return replace(run, rows=[row | {"round": number} for number, row in enumerate(run.rows, 1)])
+
+    runs = {"a": [rounds("a", 0.2, 0.9)], "same": [rounds("same", 0.2, 0.9)], "short": [rounds("short", 0.9)]}
+    runs["long"] = [rounds("long", 0.2, 0.9, 0.9)]
+    table = tables_of(Report("", list(runs), [Column("set", runs)], reference="a"))[1]
+    assert list(table.rows) == ["same", "short"] and "minus that of a," in table.caption()
+    assert table.rows["same"] == [Gain(0.0, (0.0, 0.0))]
+    assert table.rows["short"][0].value == exactly(
+        coco_ap50(*made_up(skill=0.9)) - coco_ap50(*made_up(skill=0.2))
+    )
+
+
+def test_the_resamples_count_as_many_detections_as_the_score(finished):
+    truth, detections = made_up()
+    decoys = [box | {"bbox": [900, 0, 5, 5], "score": 1.0} for box in detections for _ in range(100)]
+    folder = finished("none", (truth, detections + decoys)).folder / "0"
+    assert (
+        bootstrap_of(folder, False).resampled.max() == 0 < bootstrap_of(folder, False, 2000).resampled.min()
+    )

@@ -35,8 +35,9 @@ def add_flags(parser: ArgumentParser) -> None:
         metavar="LABEL",
         help="run only these detectors, rows or conditions; the report still has all",
     )
+    parser.add_argument("--reference", metavar="LABEL", help="the row that gains are measured from")
     parser.add_argument("--report-only", action="store_true", help="report the finished cells; run none")
-    parser.add_argument("--jobs", type=flags.positive, default=1, help="cells to run at once (default: 1)")
+    parser.add_argument("--jobs", type=flags.processes, default=1, help="cells to run at once, over all GPUs")
     parser.add_argument(
         "--set",
         nargs="*",

@@ -7,7 +7,7 @@ from pathlib import Path
 from cd_buffer_d2.benchmark.collecting import collect_report
 from cd_buffer_d2.benchmark.description import Description, DetectorEntry, read_description
 from cd_buffer_d2.benchmark.plan import plans_of
-from cd_buffer_d2.benchmark.reporting.writing import write_report
+from cd_buffer_d2.benchmark.reporting.writing import write_reports
 from cd_buffer_d2.benchmark.running import run_plans
 from cd_buffer_d2.errors import UserError
 from cd_buffer_d2.process import reuse_freed_memory, start_logging
@@ -25,7 +25,7 @@ def run(args: Namespace) -> None:
             failures = run_plans(plans, args.jobs, args.only)
         except KeyboardInterrupt:
             raise KeyboardInterrupt("Run the same command again to continue.") from None
-    tables = write_report([collect_report(plan) for plan in plans], output / name)
+    tables = write_reports([collect_report(plan) for plan in plans], output / name)
     print(f"\n{tables}\n\nThe reports are in {output / name}.")
     if failures:
         lines = [f"  {failed.title}: {failed.error} (log in {failed.folder})" for failed in failures]
@@ -34,6 +34,7 @@ def run(args: Namespace) -> None:
 
 def _description_from(args: Namespace) -> Description:
     description = read_description(args.description)
+    description = replace(description, reference=args.reference or description.reference)
     for assignment in args.folder:
         description = replace(description, folders=description.folders.moved(assignment))
     given = {"MODEL.WEIGHTS": args.weights, "MODEL.CLASS_NAMES": args.classes}
