@@ -1,8 +1,10 @@
 """From a batch of frames to its detections, for `adapt` and `predict` alike."""
 
 import copy
+import logging
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,7 @@ from detectron2.config import CfgNode
 from detectron2.structures import Instances
 from torch import Tensor
 
+from .config.loading import check_range
 from .data import Dataset
 from .distributed import gathered, own_place
 from .errors import UserError
@@ -33,6 +36,8 @@ from .storage.formats import ADAPTED_STATE
 from .storage.run_folder import differing_keys
 from .storage.tensor_files import prefixed, under
 from .tracking import Followed, Follower, Glimpse
+
+logger = logging.getLogger(__name__)
 
 # What a state means depends on these keys, so it brings their values with it.
 _RULES = ("TTA.METHOD", "TTA.NORM_BLOCKS", "TTA.CD_BUFFER.LITERAL", "TTA.CD_BUFFER.RELATIVE")
@@ -86,7 +91,7 @@ class Pipeline:
         """Hooks belong to one model, so the copy attaches a method of its own and takes over the state."""
         twin = copy.copy(self)
         twin._start(attach_method(self.adapter.cfg, self.adapter.source_model(), self.adapter.source))
-        twin.load_state(*self.state())
+        twin._restore(*self.state())
         twin.status = self.status
         return twin
 
@@ -108,7 +113,12 @@ class Pipeline:
         )
 
     def end_tracks(self) -> None:
-        self.follower = Follower(self.adapter.model.cut) if self.adapter.cfg.TTA.TRACK else None
+        tta, model = self.adapter.cfg.TTA, self.adapter.model
+        check_range("TTA.LOST_SECONDS", tta.LOST_SECONDS, 0)
+        if tta.FRAME_RATE is not None:
+            check_range("TTA.FRAME_RATE", tta.FRAME_RATE, 0.001)
+        limits = replace(model.limits, min_score=model.cut)
+        self.follower = Follower(limits, tta.LOST_SECONDS, tta.FRAME_RATE) if tta.TRACK else None
 
     def state(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         """Tensors, and values fit for JSON."""
@@ -118,8 +128,15 @@ class Pipeline:
         tensors |= prefixed("tracks", tracks) | prefixed("learnt", weights)
         return tensors, {"values": values, "shift": self.shift, "tracks": tracked, "learnt": conditions}
 
-    @torch.inference_mode(False)
     def load_state(self, tensors: dict[str, Tensor], header: dict[str, Any]) -> None:
+        self._restore(tensors, header)
+        if (runtime := self.adapter.model.runtime) and any(part.fast for part in runtime.parts):
+            logger.warning(
+                "TTA.FAST calibrates its 8 bits afresh, so results differ a little from an unbroken run's."
+            )
+
+    @torch.inference_mode(False)
+    def _restore(self, tensors: dict[str, Tensor], header: dict[str, Any]) -> None:
         self.adapter.load_state(_of_adapter(tensors), header["values"])
         self.adapter.metrics, self.shift = {}, header["shift"] if self.adapter.source else None
         self.status = self.adapter.status

@@ -140,9 +140,11 @@ def copy_of(name, path):
 
 
 @contextmanager
-def serving(handler, **settings):
+def serving(handler, tls=None, **settings):
     """Yields host:port. The handler finds `settings`, and a counter `connections`, on its server."""
     with socketserver.ThreadingTCPServer(("127.0.0.1", 0), handler) as server:
+        if tls:
+            server.socket = tls.wrap_socket(server.socket, server_side=True)
         vars(server).update(settings, connections=count(), daemon_threads=True)
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         try:

@@ -70,6 +70,10 @@ def _add_run_keys(tta: CN) -> None:
     tta.GUARD = None
     # Follow objects wherever frames are consecutive. None: on for auto, off for the others.
     tta.TRACK = None
+    # For how many seconds an object that is hidden keeps its id.
+    tta.LOST_SECONDS = 1.2
+    # Frames a second, for frames that come with no time, such as a folder's. None: about 7.
+    tta.FRAME_RATE = None
     # How many later frames of a file the tracks may use. None: 8 for auto_thorough, else 0.
     tta.LOOK_AHEAD = None
     # The learning rate. This key and the next take the method's default when left at None.

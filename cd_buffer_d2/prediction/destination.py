@@ -1,5 +1,6 @@
 """Where the results of `predict` go."""
 
+import hashlib
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,27 +15,31 @@ from ..video.inputs import VIDEO_SUFFIXES, Clip
 _MEDIA = {".bmp", ".heic", ".tif", ".tiff", ".webp", *WRITTEN_SUFFIXES} | {
     suffix for suffix in VIDEO_SUFFIXES if not suffix[1:].isdigit()
 }
+_LONGEST_NAME = 255  # bytes
 
 
 @dataclass(frozen=True)
 class Destination:
     folder: Path
     file: Path | None = None  # the one video or picture, if --output names it
+    draws: bool = True  # whether it gets videos and pictures
 
     @classmethod
-    def of(cls, name: str) -> "Destination":
+    def of(cls, name: str, draws: bool = True) -> "Destination":
         """A folder, or a file such as out.mp4, whose other results go to out_results/."""
         refuse_address(name)
         path = Path(name)
         suffix = path.suffix.lower()
         if path.is_dir() or name.endswith(("/", os.sep)) or suffix not in _MEDIA:
-            return cls(path)
+            return cls(path, None, draws)
+        if not draws:
+            raise UserError(f"With --no-video there is no {name}. Give a folder as --output.")
         if suffix not in (".mp4", *WRITTEN_SUFFIXES):
             raise UserError(
                 f"Cannot write {name}. End --output in .mp4 for a video or in .jpg for a picture, "
                 "or give a folder."
             )
-        return cls(path.with_name(f"{path.stem}_results"), path)
+        return cls(path.with_name(with_ending(path.stem, "_results")), path)
 
     @property
     def own(self) -> list[Path]:
@@ -72,4 +77,13 @@ class Destination:
 
 def _ending_in(suffix: str, name: str) -> str:
     """a.png and a.jpg must not become one file."""
-    return name if name.endswith(suffix) else name + suffix
+    return name if name.endswith(suffix) else with_ending(name, suffix)
+
+
+def with_ending(path: str, ending: str) -> str:
+    """A file's name that would grow too long has its end replaced by a hash."""
+    folder, slash, name = path.rpartition("/")
+    stored = os.fsencode(name)
+    if len(stored) + len(ending) > _LONGEST_NAME:
+        name = f"{stored[:200].decode(errors='ignore')}-{hashlib.sha256(stored).hexdigest()[:16]}"
+    return folder + slash + name + ending

@@ -17,7 +17,7 @@ from ..video.drawing import add_boxes, add_keypoints, add_mask
 logger = logging.getLogger(__name__)
 
 _KNOWN = (
-    *("pred_boxes", "scores", "pred_classes", "track_ids"),
+    *("pred_boxes", "scores", "pred_classes", "track_ids", "seen", "model_scores"),
     *("pred_masks", "pred_keypoints", "pred_keypoint_heatmaps", "pred_rotated_boxes"),
 )
 _MOST_VALUES = 4096  # per detection, of an output that only a custom head has
@@ -67,7 +67,7 @@ class Findings:
         classes, tracks = shown.pred_classes.tolist(), _track_ids(shown)
         colours = [track or index for track, index in zip(tracks, classes, strict=True)]
         if shown.has("pred_masks"):
-            for mask, colour in zip(_masks(shown), colours, strict=True):
+            for mask, colour in zip(masks_of(shown), colours, strict=True):
                 add_mask(canvas, mask, colour)
         if shown.has("pred_keypoints"):
             for keypoints, colour in zip(shown.pred_keypoints.float().numpy(), colours, strict=True):
@@ -86,10 +86,14 @@ class Findings:
             "score": _rounded(found.scores, 4),
             "class": [self.class_names[index] for index in found.pred_classes.tolist()],
         }
+        if found.has("seen"):
+            columns["seen"] = found.seen.tolist()
+            own = zip(_rounded(found.model_scores, 4), columns["seen"], strict=True)
+            columns["model_score"] = [score if seen else None for score, seen in own]
         if found.has("pred_rotated_boxes"):
             columns["rotated_box"] = _rounded(_tensor(found.pred_rotated_boxes), 2)
         if found.has("pred_masks"):
-            columns["segmentation"] = [_run_lengths(mask) for mask in _masks(found)]
+            columns["segmentation"] = [_run_lengths(mask) for mask in masks_of(found)]
         if found.has("pred_keypoints"):  # COCO counts pixels, whose centres Detectron2 puts at a half
             columns["keypoints"] = _rounded(
                 (found.pred_keypoints - torch.tensor([0.5, 0.5, 0])).flatten(1), 3
@@ -129,7 +133,7 @@ def _track_ids(found: Instances) -> list[int | None]:
     return [track if track > 0 else None for track in found.track_ids.tolist()]
 
 
-def _masks(found: Instances) -> np.ndarray:
+def masks_of(found: Instances) -> np.ndarray:
     """(N, H, W) bool. torchvision's models give (N, 1, H, W) probabilities."""
     masks = found.pred_masks.reshape(len(found), *found.pred_masks.shape[-2:])
     return (masks if masks.dtype == torch.bool else masks > 0.5).contiguous().numpy()

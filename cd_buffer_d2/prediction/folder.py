@@ -1,6 +1,5 @@
 """The output folder of `predict`, and what a run that was stopped goes on from."""
 
-import glob
 import secrets
 import shutil
 from collections.abc import Collection
@@ -10,7 +9,7 @@ from typing import Any
 
 from ..errors import UserError
 from ..storage.detections import FILE_NAME, is_complete, is_detections_file
-from ..storage.files import atomic_path, remove
+from ..storage.files import atomic_path, partial_files_of, remove
 from ..storage.formats import EXPORTED, PREDICTION_PROGRESS
 from ..storage.run_folder import Mode, RunFolder
 from ..video.frame import Position
@@ -79,7 +78,8 @@ class PredictionFolder(RunFolder):
             self.exports.update(self._exported)
         if self.mode == "resume" and self.progress_file.exists():
             saved = PREDICTION_PROGRESS.load(self.progress_file, self.afresh)
-            self._run, self.settings, self._saves = saved["run"], saved["settings"], saved["saves"]
+            self._run, self._saves = saved["run"], saved["saves"]
+            self.settings = {"--no-video": False} | saved["settings"]  # which earlier releases lack
             self.unread_suffixes = saved.get("unread_suffixes", [])
             self.progress = SavePoint(
                 **saved["progress"] | {"position": Position(**saved["progress"]["position"])}
@@ -98,7 +98,7 @@ class PredictionFolder(RunFolder):
         for scratch in [each for result in self.results() for each in result.glob("**/.partial-*")]:
             remove(scratch)
         if file := self.destination.file:
-            for scratch in file.parent.glob(f".partial-*-{glob.escape(file.name)}"):
+            for scratch in partial_files_of(file):
                 scratch.unlink()
         if self.progress is None:
             self.progress_file.unlink(missing_ok=True)

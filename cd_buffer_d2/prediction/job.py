@@ -4,14 +4,18 @@ import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from threading import Event
+from typing import Any, TextIO
 
 from detectron2.config import CfgNode
 
 from ..config.loading import decisive_settings
 from ..data.addresses import refuse_address
+from ..errors import UserError
+from ..interrupts import deferred_interrupt
 from ..storage.run_folder import Mode
 from ..storage.upgrades import input_digest_1
+from ..video.frame import Position
 from ..video.identity import digest_of
 from ..video.inputs import Clip, find_clips
 from ..video.reading import Reader
@@ -19,8 +23,10 @@ from .destination import Destination
 from .exports.exporter import Exporter
 from .folder import PredictionFolder
 from .predictor import AdaptivePredictor
+from .printing import Printing
 from .recording import Recording
 from .results import Results
+from .tally import Tally
 from .watching import Watch
 
 logger = logging.getLogger(__name__)
@@ -37,11 +43,34 @@ class PredictionJob:
     state: str | None = None
     classes: Sequence[str] | None = None  # already in the config; here for --resume to compare
     side_by_side: bool = False
-    threshold: float = 0.5
+    no_video: bool = False
+    threshold: float | None = None
     stride: int = 1
     max_frames: int | None = None
     reconnect: float = 30
     export: Sequence[str] = ()
+    check_certificate: bool = False
+
+    def __post_init__(self) -> None:
+        for name in filter(None, (self.source, self.state)):
+            refuse_address(name)
+        if self.side_by_side and (self.no_video or self.output == "-"):
+            raise UserError("--side-by-side is for pictures, and this run draws none. Leave it out.")
+        if self.output == "-" and (self.export or self.mode != "new"):
+            flag = "export" if self.export else self.mode
+            raise UserError(f"--{flag} needs a folder as --output, since with - nothing is stored.")
+
+
+def print_job(job: PredictionJob, configure: Callable[[], CfgNode], lines: TextIO) -> Watch:
+    """As `run_job`, for `--output -`."""
+    clips = find_clips(job.input, check_certificate=job.check_certificate)
+    predictor = AdaptivePredictor(configure(), source=job.source or None, state=job.state or None)
+    printing = Printing(lines, clips, _tally(predictor, job.threshold))
+    with deferred_interrupt(interrupted := Event()):
+        reader = Reader(clips, Position(), patience=job.reconnect, stride=job.stride)
+        watch = Watch(Results(predictor, None, clips), reader, printing, None)
+        watch.run(interrupted, job.max_frames)
+    return watch
 
 
 def run_job(job: PredictionJob, configure: Callable[[], CfgNode]) -> Watch | None:
@@ -50,10 +79,8 @@ def run_job(job: PredictionJob, configure: Callable[[], CfgNode]) -> Watch | Non
     Args:
         configure: may load a model, so it is called only once the input and the output are known to be fit.
     """
-    for name in filter(None, (job.source, job.state)):
-        refuse_address(name)
-    destination = Destination.of(job.output)
-    clips = find_clips(job.input, leave_out=destination.own)
+    destination = Destination.of(job.output, draws=not job.no_video)
+    clips = find_clips(job.input, destination.own, job.check_certificate)
     folder = PredictionFolder(destination, job.mode, job.export)
     with folder.locked():
         folder.read()
@@ -74,19 +101,29 @@ def run_job(job: PredictionJob, configure: Callable[[], CfgNode]) -> Watch | Non
             return None
         folder.protect([*(clip.location for clip in clips), job.source])
         cfg = configure()
-        settings = _settings(job, cfg, clips, destination)
+        threshold = folder.settings.get("--threshold") if job.threshold is None else job.threshold
+        settings = _settings(job, cfg, clips, destination) | {"--threshold": threshold}
         folder.require_same(folder.settings, settings | {"--input": input_digest_1(clips)})
         folder.settings = settings
-        predictor = AdaptivePredictor(cfg, source=job.source or None)
-        if state := folder.saved_state or job.state:
-            predictor.load(state)
+        start = None if folder.saved_state else job.state or None
+        predictor = AdaptivePredictor(cfg, source=job.source or None, state=start)
+        if folder.saved_state:
+            predictor.load(folder.saved_state)
         results = Results(predictor, _unadapted(cfg) if job.side_by_side else None, clips)
         with folder.saving_on_signal():
-            recording = Recording(folder, clips, predictor.class_names, job.threshold, exporter)
-            reader = Reader(clips, folder.position, folder.sound_of, job.reconnect, job.stride)
+            recording = Recording(
+                folder, clips, predictor.class_names, _tally(predictor, threshold), exporter
+            )
+            sound_of = folder.sound_of if destination.draws else lambda _: None
+            reader = Reader(clips, folder.position, sound_of, job.reconnect, job.stride)
             watch = Watch(results, reader, recording, folder)
             watch.run(folder.interrupted, job.max_frames)
     return watch
+
+
+def _tally(predictor: AdaptivePredictor, threshold: float | None) -> Tally:
+    model = predictor.pipeline.adapter.model
+    return Tally(max(model.usual_cut, model.cut) if threshold is None else threshold, model.cut)
 
 
 def _unadapted(cfg: CfgNode) -> AdaptivePredictor:
@@ -106,7 +143,7 @@ def _settings(
         "--output": destination.file and destination.file.name,
         "--classes": job.classes and list(job.classes),
         "--side-by-side": job.side_by_side,
-        "--threshold": job.threshold,
+        "--no-video": job.no_video,
         "--stride": job.stride,
         **{key: value for key, value in keys if not key.startswith(tuple(checked_elsewhere))},
     }

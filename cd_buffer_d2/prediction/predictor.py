@@ -12,6 +12,7 @@ from detectron2.config import CfgNode
 from detectron2.structures import Instances
 from torch import nn
 
+from ..config.limits import MIN_SCORE
 from ..config.loading import check_range
 from ..data.configured import registered_classes, shown_class_names, stream_mapper
 from ..errors import UserError
@@ -22,7 +23,6 @@ from ..modeling.building import build_source_model, check_settings, prepared, se
 from ..modeling.families.module.detector import listed_names
 from ..modeling.model_config import describe, load_any_config, module_config
 from ..pipeline import Pipeline
-from ..process import check_device
 from ..tracking import Followed
 from .detections import Detections
 
@@ -43,7 +43,10 @@ class AdaptivePredictor:
         source: clear-weather images, as a folder, a video or a dataset name; about 50 are enough,
             without labels. The default method works without them too.
         method: if not given here or in TTA.METHOD, "auto".
-        overrides: KEY VALUE pairs for the config, such as ["MODEL.KEPT_CLASSES", ["car"]].
+        classes: the only ones to detect, by name or by index.
+        min_score: the lowest score to return.
+        state: the state.safetensors of `learn`, or of an earlier run, whose tracks are left behind.
+        overrides: KEY VALUE pairs for the config, such as ["TTA.TRACK", False].
     """
 
     def __init__(
@@ -53,12 +56,15 @@ class AdaptivePredictor:
         *,
         source: str | Path | None = None,
         method: str | None = None,
+        classes: Sequence[str | int] | None = None,
+        min_score: float | None = None,
+        state: str | Path | None = None,
         overrides: Sequence[Any] = (),
     ) -> None:
+        overrides = [*overrides, *_selection(classes, min_score)]
         cfg = load_any_config(cfg, [*overrides, *(["MODEL.WEIGHTS", str(weights)] if weights else [])])
-        cfg.MODEL.CLASS_NAMES = cfg.MODEL.CLASS_NAMES or registered_classes(cfg)
-        check_device(cfg)
-        self._start(cfg, build_source_model(cfg), source, method)
+        cfg.MODEL.CLASS_NAMES = _trimmed(cfg.MODEL.CLASS_NAMES or registered_classes(cfg))
+        self._start(cfg, build_source_model(cfg), source, method, state)
 
     @classmethod
     def from_module(
@@ -69,6 +75,10 @@ class AdaptivePredictor:
         class_names: Sequence[str] | None = None,
         max_size: int | None = None,
         overrides: Sequence[Any] = (),
+        *,
+        classes: Sequence[str | int] | None = None,
+        min_score: float | None = None,
+        state: str | Path | None = None,
     ) -> "AdaptivePredictor":
         """A predictor around a copy of any module with torchvision's calling convention, on its device.
 
@@ -83,20 +93,28 @@ class AdaptivePredictor:
             check_range("max_size", max_size, 1)
         tensors = chain(module.parameters(), module.buffers()) if isinstance(module, nn.Module) else ()
         device = next((str(tensor.device) for tensor in tensors), "cpu")
+        overrides = [*overrides, *_selection(classes, min_score)]
         cfg = module_config(["MODEL.DEVICE", device, "INPUT.MAX_SIZE_TEST", int(max_size or 0), *overrides])
         if class_names is not None:
             cfg.MODEL.CLASS_NAMES = listed_names(class_names)
-        check_device(cfg)
         check_settings(cfg)
         with seeded(cfg):
             model = ModuleDetector.around(module)
             describe(cfg, model)
+            cfg.MODEL.CLASS_NAMES = _trimmed(cfg.MODEL.CLASS_NAMES)
             prepared(cfg, model)
         predictor = cls.__new__(cls)
-        predictor._start(cfg, model, source, method)
+        predictor._start(cfg, model, source, method, state)
         return predictor
 
-    def _start(self, cfg: CfgNode, model: Detector, source: str | Path | None, method: str | None) -> None:
+    def _start(
+        self,
+        cfg: CfgNode,
+        model: Detector,
+        source: str | Path | None,
+        method: str | None,
+        state: str | Path | None,
+    ) -> None:
         self._any_method = not (method or cfg.TTA.METHOD)
         cfg.TTA.METHOD, cfg.DATASETS.TRAIN = method or cfg.TTA.METHOD or DEFAULT_METHOD, ()
         if source is not None:
@@ -107,6 +125,9 @@ class AdaptivePredictor:
         self.class_names: list[str] = shown_class_names(cfg, clear)
         self.mapper, self.pipeline = stream_mapper(cfg, keep_frame=True), Pipeline(cfg, model, clear)
         self._frozen, self._lock = False, threading.RLock()
+        if state is not None:
+            self.load(state)
+            self.pipeline.end_tracks()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "AdaptivePredictor":
         twin = object.__new__(type(self))
@@ -134,7 +155,7 @@ class AdaptivePredictor:
         """
         if not isinstance(frames, list | tuple):
             return self([frames], time=None if time is None else [time], clip=clip)[0]
-        return [Detections.of(each.result()) for each in self.follow(frames, time, clip)]
+        return [Detections.of(each.result(), self.class_names) for each in self.follow(frames, time, clip)]
 
     def follow(self, frames: Frames, times: Sequence[float] | None, clip: int | str) -> list[Followed]:
         """The results in the form that a `LookAhead` can still revise."""
@@ -187,6 +208,27 @@ class AdaptivePredictor:
         """
         with self._lock:
             self.pipeline.load(path, self._any_method)
+
+
+def _selection(classes: Sequence[str | int] | None, min_score: float | None) -> list[Any]:
+    """As overrides."""
+    overrides: list[Any] = []
+    if classes is not None:
+        if isinstance(classes, str | int) or not len(classes):
+            raise UserError(f"classes must be a list of names or indices, such as ['car'], not {classes!r}.")
+        overrides += [
+            "MODEL.KEPT_CLASSES",
+            [each.strip() if isinstance(each, str) else int(each) for each in classes],
+        ]
+    if min_score is not None:
+        check_range("min_score", min_score, 0, 1)
+        overrides += [MIN_SCORE, float(min_score)]
+    return overrides
+
+
+def _trimmed(names: Sequence[Any]) -> tuple[str, ...]:
+    """A file's lines come with their ends, and YAML reads a name such as 30 as a number."""
+    return tuple(str(name).strip() for name in names)
 
 
 def _checked(frame: Any) -> np.ndarray:

@@ -1,37 +1,26 @@
 """Draws and writes each frame's results beside the model."""
 
-import logging
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..data.images import size_of, write_image
-from ..storage.detections import DetectionsWriter, Entry, entries_of
+from ..storage.detections import DetectionsWriter, entries_of
 from ..video.drawing import add_caption
-from ..video.encoding import VideoWriter
+from ..video.encoding import LONGEST_JPEG_SIDE, VideoWriter, no_larger_than
 from ..video.frame import Frame, Position
 from ..video.inputs import Clip
+from .destination import with_ending
 from .exports.exporter import Exporter
 from .findings import Findings
 from .folder import PredictionFolder, SavePoint
+from .results import Result
 from .tally import Tally
 
-logger = logging.getLogger(__name__)
-
 _BEHIND = 4  # frames that may wait to be written
-
-
-@dataclass(frozen=True)
-class Result:
-    frame: Frame
-    panels: dict[str, Findings] = field(default_factory=dict)  # by caption; the last one's are stored
-    notes: Entry = field(default_factory=dict)  # what the method did
-    state: Path | None = None  # the predictor's, saved just before this frame
 
 
 class Recording:
@@ -42,11 +31,10 @@ class Recording:
         folder: PredictionFolder,
         clips: Sequence[Clip],
         classes: list[str],
-        threshold: float,
+        tally: Tally,
         exporter: Exporter,
     ) -> None:
-        self.tally = Tally(threshold)
-        self._folder, self._clips, self._classes, self._threshold = folder, clips, classes, threshold
+        self.tally, self._folder, self._clips, self._classes = tally, folder, clips, classes
         self._exporter = exporter
         self._detections: DetectionsWriter | None = None
         self._video: VideoWriter | None = None
@@ -125,15 +113,13 @@ class Recording:
             self._finish_video()
         self._clip = frame.clip
         pictures = self._video.count if self._video else 0
-        entry = self._heading(frame)
-        if frame.image is None:
-            logger.warning("Left out: %s", frame.error)
-            entry["error"] = frame.error
-        else:
-            self._write_picture(self._picture(frame.image, result.panels), frame)
+        entry = result.entry(self._clips)
+        if frame.image is not None:
+            if self._folder.destination.draws:
+                self._write_picture(self._picture(frame.image, result.panels), frame)
             self._exporter.keep(frame)
-            entry["width"], entry["height"] = size_of(frame.image)
-            entry |= result.notes | self._described([*result.panels.values()][-1], frame)
+            if (segments := result.findings.segment_picture()) is not None:
+                entry["panoptic"] = self._write_segments(segments, frame)
         if result.state is not None:  # only now, since this picture has pushed the last into the file
             if self._video is not None:
                 self._video.sync()
@@ -144,38 +130,26 @@ class Recording:
         self._detections.write(entry)
         self.tally.add(entry)
 
-    def _heading(self, frame: Frame) -> Entry:
+    def _write_segments(self, segments: np.ndarray, frame: Frame) -> str:
         clip = self._clips[frame.clip]
-        if clip.kind == "image":
-            return {"frame": clip.name, "time": None}
-        heading: Entry = {"frame": str(frame.index), "time": frame.time and round(frame.time, 6)}
-        if len(self._clips) > 1:
-            heading["video"] = clip.name
-        if frame.dropped:
-            heading["dropped"] = frame.dropped
-        return heading
-
-    def _described(self, findings: Findings, frame: Frame) -> dict[str, Any]:
-        described = findings.as_json()
-        if (segments := findings.segment_picture()) is not None:
-            clip = self._clips[frame.clip]
-            within = f"{clip.name}/" if len(self._clips) > 1 else ""
-            described["panoptic"] = (
-                f"panoptic/{clip.name if clip.kind == 'image' else f'{within}{frame.index}'}.png"
-            )
-            write_image(self._folder.path / described["panoptic"], segments)
-        return described
+        within = f"{clip.name}/" if len(self._clips) > 1 else ""
+        name = with_ending(
+            f"panoptic/{clip.name if clip.kind == 'image' else f'{within}{frame.index}'}", ".png"
+        )
+        write_image(self._folder.path / name, segments)
+        return name
 
     def _picture(self, image: np.ndarray, panels: dict[str, Findings]) -> np.ndarray:
         canvas = np.hstack([image] * len(panels))  # a copy, since a method may keep the frame
         for panel, (caption, findings) in zip(np.hsplit(canvas, len(panels)), panels.items(), strict=True):
-            findings.draw(panel, self._threshold)
+            findings.draw(panel, self.tally.threshold)
             if len(panels) > 1:
                 add_caption(panel, caption)
         return canvas
 
     def _write_picture(self, picture: np.ndarray, frame: Frame) -> None:
         if (path := self._video_path(frame.clip)) is None:
+            picture = no_larger_than(LONGEST_JPEG_SIDE, picture)
             write_image(self._folder.destination.picture_of(self._clips[frame.clip]), picture)
             return
         if self._video is None:

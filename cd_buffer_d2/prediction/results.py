@@ -1,19 +1,51 @@
 """From frames to what is recorded of them."""
 
+import logging
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from posixpath import dirname
 
 from detectron2.structures import Instances
 
+from ..data.images import size_of
 from ..modeling.detector import frame_outputs
+from ..storage.detections import Entry
 from ..tracking import Followed, LookAhead
 from ..video.frame import Frame
 from ..video.inputs import Clip
 from .findings import Findings
 from .predictor import AdaptivePredictor
-from .recording import Result
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Result:
+    frame: Frame
+    panels: dict[str, Findings] = field(default_factory=dict)  # by caption; the last one's are stored
+    notes: Entry = field(default_factory=dict)  # what the method did
+    state: Path | None = None  # the predictor's, saved just before this frame
+
+    @property
+    def findings(self) -> Findings:
+        return [*self.panels.values()][-1]
+
+    def entry(self, clips: Sequence[Clip]) -> Entry:
+        """As detections.json holds it."""
+        frame, clip = self.frame, clips[self.frame.clip]
+        entry: Entry = {"frame": clip.name, "time": None}
+        if clip.kind != "image":
+            entry = {"frame": str(frame.index), "time": frame.time and round(frame.time, 6)}
+            if len(clips) > 1:
+                entry["video"] = clip.name
+            if frame.dropped:
+                entry["dropped"] = frame.dropped
+        if frame.image is None:
+            return entry | {"error": frame.error}
+        entry["width"], entry["height"] = size_of(frame.image)
+        return entry | self.notes | self.findings.as_json()
 
 
 class Results:
@@ -28,12 +60,13 @@ class Results:
     ) -> None:
         self.predictor, self._unadapted, self._clips = predictor, unadapted, clips
         self.waiting: deque[Result] = deque()
-        self._ahead: LookAhead[Result] = LookAhead(predictor.pipeline.look_ahead)
+        self._ahead: LookAhead[Result] = LookAhead(predictor.pipeline.look_ahead, first_ids=True)
         self._caption = f"adapted: {predictor.method}"
 
     def push(self, frame: Frame, state: Path | None, is_live: bool) -> list[Result]:
         """The results that are now final. `state` is the predictor's from just before this frame."""
         if frame.image is None:
+            logger.warning("Left out: %s", frame.error)
             self.waiting.append(Result(frame, state=state))
             return self._completed([])
         panels = (

@@ -7,7 +7,7 @@ from .watching import Watch
 
 
 def summary_of(watch: Watch) -> str:
-    tally, predictor = watch.tally, watch.predictor
+    tally, predictor, folder = watch.tally, watch.predictor, watch.folder
     rows = {"Frames": tally.frames_text()}
     if watch.frames:
         speeds = watch.frames / watch.seconds, watch.frames / watch.model_seconds
@@ -16,18 +16,27 @@ def summary_of(watch: Watch) -> str:
     if tally.objects:
         rows["Objects"] = tally.objects_text()
     rows["Method"] = f"{predictor.method}: {tally.method_text()}"
-    rows["Results"] = _results_in(watch.folder)
+    if folder:
+        if folder.destination.draws:
+            rows["Cuts"] = (
+                f"drawn above {tally.threshold:g} (--threshold), stored from {tally.cut:g} (--min-score)"
+            )
+        rows["Results"] = _results_in(folder)
     lines = [f"{title:<11} {text}" for title, text in rows.items()]
     if all(re.fullmatch(r"class \d+", name) for name in predictor.class_names):
         lines.append("The classes have no names. Give them in the model's order, as in --classes car,person.")
-    if "yolo" in watch.folder.exports and tally.weak:
+    if tally.is_mostly_faint and not predictor.pipeline.learnt:
+        lines.append(
+            "Most tracks are faint. `cd-buffer learn` can teach the model this camera, with no labels."
+        )
+    if folder and "yolo" in folder.exports and tally.weak:
         lines.append(
             f"YOLO's labels hold no scores, and include {tally.weak} detections too weak to be drawn. "
             f"To train on them, run with --min-score {tally.threshold:g}."
         )
     if watch.stopped:
         why = "the input broke off" if watch.failure else watch.stopped
-        lines.append(f"Stopped early: {why}. Add --resume to go on from here.")
+        lines.append(f"Stopped early: {why}." + " Add --resume to go on from here." * bool(folder))
     return "\n".join(lines)
 
 

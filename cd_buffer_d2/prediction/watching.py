@@ -13,8 +13,9 @@ from ..video.frame import Frame, Position
 from ..video.opening import BrokenVideo
 from ..video.reading import Reader
 from .folder import PredictionFolder
-from .recording import Recording, Result
-from .results import Results
+from .printing import Printing
+from .recording import Recording
+from .results import Result, Results
 
 SAVE_SECONDS = 2.0
 _SAVING_SHARE = 0.05  # a large state is saved less often, so that it takes no more of the time
@@ -25,7 +26,11 @@ class Watch:
     """However the loop ends, the files are completed, so that hours of footage are kept."""
 
     def __init__(
-        self, results: Results, reader: Reader, recording: Recording, folder: PredictionFolder
+        self,
+        results: Results,
+        reader: Reader,
+        recording: Recording | Printing,
+        folder: PredictionFolder | None,
     ) -> None:
         self.predictor, self.tally, self.folder = results.predictor, recording.tally, folder
         self.stopped: str | None = None  # why the input was not read to its end
@@ -33,8 +38,8 @@ class Watch:
         self.frames = 0  # of this process; a resumed run's earlier ones are not among them
         self.seconds = self.model_seconds = 0.0
         self._results, self._reader, self._recording = results, reader, recording
-        self._position = folder.position
-        self._is_new = folder.progress is None
+        self._position = folder.position if folder else Position()
+        self._is_new = not (folder and folder.progress)
         self._next_save = 0.0
         self._unused: list[Frame] = []  # taken from the reader after the last frame of the run
 
@@ -61,7 +66,7 @@ class Watch:
     def _loop(self, interrupted: Event, max_frames: int | None) -> str | None:
         limit_reached = f"--max-frames is {max_frames}"
         earlier = self.tally.frames + self.tally.unreadable
-        with tqdm(initial=earlier, unit="frame", leave=False, disable=None) as bar:
+        with tqdm(initial=earlier, unit="frame", leave=False, disable=None if self.folder else True) as bar:
             for frame in self._reader.frames(interrupted):
                 if max_frames and earlier + self.frames >= max_frames:
                     self._unused.append(frame)
@@ -100,7 +105,9 @@ class Watch:
         for result in results:
             self._recording.add(result)
 
-    def _save(self) -> Path:
+    def _save(self) -> Path | None:
+        if self.folder is None:
+            return None
         start, path = time.monotonic(), self.folder.new_state_file()
         self.predictor.save(path)
         self._next_save = start + max(SAVE_SECONDS, (time.monotonic() - start) / _SAVING_SHARE)

@@ -50,14 +50,22 @@ class Passage:
         return total / ((right - left) * (bottom - top))
 
 
-def passage_between(before: Glimpse | None, after: Glimpse) -> Passage | None:
-    """None after a cut, a long gap or a jump back in time, and for another clip."""
+def seconds_between(before: Glimpse | None, after: Glimpse, interval: float) -> float | None:
+    """`interval` for frames with no time. None after a long gap or a jump back, and for another clip."""
     if before is None or (before.clip, before.size) != (after.clip, after.size):
         return None
     seconds = 0.0 if before.time is None or after.time is None else after.time - before.time
-    if not 0 <= seconds <= LONGEST_GAP or not same_view(before.grey, after.grey):
+    return (seconds or interval) if 0 <= seconds <= LONGEST_GAP else None
+
+
+def passage_between(
+    before: Glimpse | None, after: Glimpse, interval: float = USUAL_INTERVAL
+) -> Passage | None:
+    """None wherever `seconds_between` is, and after a cut."""
+    seconds = seconds_between(before, after, interval)
+    if before is None or seconds is None or not same_view(before.grey, after.grey):
         return None
-    return Passage(seconds or USUAL_INTERVAL, cv2.absdiff(before.grey, after.grey), after.size)
+    return Passage(seconds, cv2.absdiff(before.grey, after.grey), after.size)
 
 
 def same_view(before: np.ndarray, after: np.ndarray) -> bool:

@@ -25,15 +25,18 @@ ENDED_SHARE = 0.5  # of its score, that a box keeps if it was seen once and neve
 class LookAhead(Generic[Tag]):
     """A frame's revision depends on no earlier frame, so a run may resume at any frame with an empty one."""
 
-    def __init__(self, frames: int) -> None:
-        self.frames = frames
+    def __init__(self, frames: int, first_ids: bool = False) -> None:
+        """With `first_ids`, what may be a photograph waits for the next frame, to get ids if that follows."""
+        self.frames, self._first_ids = frames, first_ids
         self.waiting: deque[tuple[Tag, Followed]] = deque()
 
     def push(self, tag: Tag, followed: Followed) -> list[tuple[Tag, Followed]]:
         """The frames that are now final, oldest first, each with the `tag` that it came with."""
         final = self.flush() if followed.seconds is None else []
         self.waiting.append((tag, followed))
-        return [*final, self._oldest()] if len(self.waiting) > self.frames else final
+        while len(self.waiting) > max(self.frames, self._first_ids and followed.is_alone):
+            final.append(self._oldest())
+        return final
 
     def flush(self) -> list[tuple[Tag, Followed]]:
         """All that still wait, for when no frame will follow."""
@@ -48,17 +51,21 @@ class LookAhead(Generic[Tag]):
 
     def state(self) -> tuple[dict[str, Tensor], list[Any]]:
         """Of the frames that wait, whose tags must be fit for JSON. Their sightings hold all their boxes."""
-        tensors = {
-            str(tag): torch.tensor(np.asarray(each.sightings).view("f8")) for tag, each in self.waiting
-        }
-        return tensors, [[tag, each.found.image_size, each.seconds] for tag, each in self.waiting]
+        tensors, values = {}, []
+        for tag, each in self.waiting:
+            tensors[str(tag)] = torch.tensor(np.asarray(each.sightings).view("f8"))
+            tensors[f"{tag}/scores"] = each.found.scores.clone()
+            rest = each.seconds, each.is_alone, each.max_iou, each.max_count
+            values.append([tag, each.found.image_size, *rest])
+        return tensors, values
 
     def load_state(self, tensors: dict[str, Tensor], waiting: list[Any], cut: float) -> None:
-        for tag, size, seconds in waiting:
+        for tag, size, *rest in waiting:
             sightings = tensors[str(tag)].numpy().view(SIGHTING)
-            self.waiting.append(
-                (tag, Followed(detections_of(tuple(size), [], [], []), sightings, cut, seconds))
-            )
+            seen = np.sort(sightings[sightings["detection"] >= 0], order="detection")
+            scores = tensors.get(f"{tag}/scores", seen["score"].copy())  # the third release stored none
+            found = detections_of(tuple(size), seen["box"].copy(), scores, seen["label"].copy())
+            self.waiting.append((tag, Followed(found, sightings, cut, *rest)))
 
     def _oldest(self) -> tuple[Tag, Followed]:
         tag, followed = self.waiting.popleft()
@@ -68,6 +75,8 @@ class LookAhead(Generic[Tag]):
 def revised(followed: Followed, later: Sequence[Followed]) -> Followed:
     if followed.sightings is None or not later:
         return followed
+    if followed.is_alone:
+        return replace(followed, is_alone=False)
     sightings, cut = followed.sightings.copy(), followed.cut
     best, wait = np.zeros((2, len(sightings)))  # of each object's later sightings
     following = sightings.copy()  # the first of them

@@ -35,7 +35,9 @@ FULL_MOTION = 20.0  # grey levels. Raising it favours bright objects over faint 
 # longer gaps, and leaves more ghosts where an object has gone.
 BRIDGED_STEPS, BRIDGED_SHARE = 3.0, 0.85
 MIN_INSIDE = 0.6  # the share of a missed object's box that must lie in the frame
-HELD_SHARE = 0.3  # of the cut, down to which a shown object stays. Raising it ends ghosts and objects sooner.
+# A shown object stays down to this share of the cut, for so long after the model last scored it above that.
+# Lowering the first, or raising the second, keeps faint objects longer, and lucky false boxes too.
+HELD_SHARE, HELD_SECONDS = 0.3, 2.0
 
 
 def lowered(scores: Any, share: Any, cut: float) -> Any:

@@ -18,7 +18,7 @@ TRACK = np.dtype(
         ("unseen", "f8"),  # seconds
         ("age", "f8"),  # the same in steps
         ("detection", "f8"),  # its index among the latest frame's boxes, or -1
-        ("shown", "f8"),  # whether the latest frame's results had it
+        ("shown", "f8"),  # for how many more seconds it may be held at the cut; 0 if it is not shown
     ]
 )
 
@@ -34,17 +34,21 @@ KEPT_EVIDENCE = 0.95
 RISE = 0.6  # towards a higher score. Raising it shows objects sooner, and lucky false scores too.
 KEPT_VOTE = 0.85  # Raising it steadies classes, and delays a true change, as of a traffic light.
 KEPT_MOTION = 0.5  # Raising it favours objects that have just stopped, and false boxes under a beam.
-PATIENCE = 5  # steps unseen. Raising it keeps ids behind obstacles, and gives more to the wrong objects.
+SEEN_ONCE_SECONDS = 0.3  # a box that was seen once has no speed, and cannot be found again much later
 # Tracks are trusted as far as they foresee the boxes, from not at all to fully over this range of shares.
 # Raising it protects footage whose frames are too far apart, and helps less where objects flicker.
 FORESEEN_SHARES = (0.35, 0.7)
 FORESEEN = 0.4  # the IoU of a box with its forecast
 KEPT_RECORD = 0.93  # what a frame leaves of that record. Raising it steadies the trust, and slows it.
-MAX_TRACKS = 300  # which bounds the time per frame
+MAX_LOST = 1000  # tracks that wait for their objects, which bounds the time per frame
+# A track with less evidence ends unless it is among so many best. Such boxes are noise, and steal links.
+NOISE_SCORE, NOISE_RANK = 0.05, 300
 
 
 class Tracker:
-    def __init__(self) -> None:
+    def __init__(self, lost_seconds: float = 0.6) -> None:
+        """`lost_seconds`: for how long an object that is not seen keeps its id."""
+        self.lost_seconds = lost_seconds + 1e-6  # a sum of intervals is not exact
         self.tracks = np.zeros(0, TRACK)
         self.last_id = 0
         self.record = np.zeros(2)  # the weight of the boxes that were foreseen, and of all
@@ -79,10 +83,12 @@ class Tracker:
         return tracks
 
     def _aged(self, passage: Passage) -> np.ndarray:
-        # A box that was seen once has no speed, and cannot be found again much later.
-        alive = self.tracks["age"] < np.where(self.tracks["hits"] > 1, PATIENCE, PATIENCE / 2)
-        tracks = self.tracks[alive]
-        tracks = tracks[np.argsort(-tracks["evidence"], kind="stable")[:MAX_TRACKS]]
+        tracks = self.tracks[np.argsort(-self.tracks["evidence"], kind="stable")]
+        patience = np.where(tracks["hits"] > 1, self.lost_seconds, min(self.lost_seconds, SEEN_ONCE_SECONDS))
+        tracks = tracks[tracks["unseen"] <= patience]
+        tracks = tracks[: max(NOISE_RANK, np.count_nonzero(tracks["evidence"] >= NOISE_SCORE))]
+        is_lost = tracks["detection"] < 0
+        tracks = tracks[~is_lost | (is_lost.cumsum() <= MAX_LOST)]
         steps = steps_in(passage.seconds)
         tracks["unseen"] += passage.seconds
         tracks["age"] += steps
@@ -105,8 +111,8 @@ class Tracker:
 
 
 def steps_in(seconds: float) -> float:
-    """Time in usual intervals. A frame is a chance to see an object, so it counts within bounds."""
-    return float(np.clip(seconds / USUAL_INTERVAL, 0.4, 2.5))
+    """Time in usual intervals. A frame is only one chance to see an object, however late it comes."""
+    return min(seconds / USUAL_INTERVAL, 2.5)
 
 
 def expected_shapes(tracks: np.ndarray) -> np.ndarray:
@@ -122,10 +128,9 @@ def _links(
     expected = expected_shapes(tracks)
     overlaps = ious(to_boxes(expected, REACH), to_boxes(shapes, REACH))
     alike = tracks["label"][:, None] == labels
-    rows, columns = ((overlaps > MIN_OVERLAP) & ~alike).nonzero()
     weights = np.outer(tracks["evidence"] ** 0.3, scores**0.3) + 1e-9
     affinity = np.where((overlaps > MIN_OVERLAP) & alike, overlaps * weights, 0)
-    if len(rows):  # a link across classes is for what is left over
+    if ((overlaps > MIN_OVERLAP) & ~alike).any():  # a link across classes is for what is left over
         affinity += 1e-12 * ~alike * (ious(to_boxes(expected), to_boxes(shapes)) > SAME_BOX) * overlaps
     rows, columns = best_pairs(affinity)
     return rows, columns, overlaps[rows, columns]

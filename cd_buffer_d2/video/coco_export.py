@@ -14,6 +14,8 @@ from ..storage.files import atomic_path
 from .drawing import corners_of
 from .labelled import Detection, LabelledImage, keypoints_of
 
+_COPIED = ("score", "track_id", "seen", "model_score", "rotated_box")
+
 
 def write_coco(
     path: Path, class_names: Sequence[str], images: Iterable[LabelledImage], description: str
@@ -59,7 +61,7 @@ def _annotation(detection: Detection) -> dict[str, Any]:
     left, top, right, bottom = detection["box"]
     width, height = round(right - left, 2), round(bottom - top, 2)
     annotation = {"bbox": [left, top, width, height], "area": round(width * height, 2), "iscrowd": 0}
-    annotation |= {key: detection[key] for key in ("score", "track_id", "rotated_box") if key in detection}
+    annotation |= {key: detection[key] for key in _COPIED if key in detection}
     if "segmentation" in detection:
         mask = detection["segmentation"]
         annotation |= {"segmentation": mask, "area": int(coco_mask.area(mask))}

@@ -33,14 +33,21 @@ class Clip:
     kind: Literal["image", "video", "url", "camera"]
     location: str
     name: str  # what is shown and stored: the path below the input's folder, or a URL without its secrets
+    check_certificate: bool = False
 
 
-def find_clips(name: str, leave_out: Sequence[Path] = ()) -> list[Clip]:
+def find_clips(name: str, leave_out: Sequence[Path] = (), check_certificate: bool = False) -> list[Clip]:
     """The clips of a file, folder, pattern, URL or camera number, without what `leave_out` is or holds."""
     path = Path(name)
     if is_url(name):
         address = Address.of(name)
-        return [Clip("url", address.location, address.name)]
+        if address.scheme.lower() in ("https", "rtsps", "rtmps") and not check_certificate:
+            logger.warning(
+                "The certificate of %s is not checked, so an impostor could get its password. "
+                "`predict --check-certificate` checks it.",
+                address.name,
+            )
+        return [Clip("url", address.location, address.name, check_certificate)]
     if os.path.isfile(name):
         is_still = path.suffix.lower() not in IMAGE_SUFFIXES and holds_one_picture(name)
         return [Clip("image" if is_still else _kind(path), name, path.name)]

@@ -14,7 +14,8 @@ logger = logging.getLogger(__name__)
 @lru_cache(maxsize=1024)  # the same few labels recur in every frame
 def label_picture(text: str, size: int, ground: tuple[int, ...], ink: tuple[int, ...]) -> np.ndarray:
     """(H, W, 3) uint8: `text` on a plate. The colours' channels may be in any order."""
-    runs = [("".join(letters), _font(path, size)) for path, letters in groupby(text, _font_with)]
+    text = " ".join(text.split())  # Pillow cannot measure a line's end
+    runs = [("".join(letters), _font(path, size)) for path, letters in groupby(text, font_with)]
     margin = max(size // 5, 1)
     width = sum(font.getlength(run) for run, font in runs)
     plate = Image.new("RGB", (round(width) + 2 * margin, round(1.3 * size)), ground)
@@ -31,7 +32,7 @@ def _font(path: str, size: int) -> ImageFont.FreeTypeFont:
 
 
 @cache
-def _font_with(letter: str) -> str:
+def font_with(letter: str) -> str:
     from matplotlib.ft2font import FT2Font  # Matplotlib is slow to import, and only drawing needs it
 
     for path in _font_files():

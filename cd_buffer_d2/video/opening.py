@@ -2,6 +2,7 @@
 
 import logging
 import os
+import ssl
 from collections.abc import Iterator
 from functools import partial
 from tempfile import NamedTemporaryFile
@@ -21,6 +22,7 @@ _NETWORK = {
     "analyzeduration": "1000000",  # microseconds before the first frame
     "reconnect": "1",  # web servers hang up on a slow reader of a file
 }
+_CHECKS_RTSPS = (62, 12)  # FFmpeg 8.1's libavformat. Earlier ones may ignore the option.
 _URL_MEND = "Check the address, and that the server is running."
 
 
@@ -33,9 +35,16 @@ def open_file(path: str) -> InputContainer:
     return _open(f"file:{os.path.abspath(path)}", path, "Is it a whole video file?")
 
 
-def open_url(url: str, name: str) -> InputContainer:
+def open_url(url: str, name: str, check_certificate: bool = False) -> InputContainer:
+    options, mend = _NETWORK | {"tls_verify": str(int(check_certificate))}, _URL_MEND
+    if check_certificate:
+        if url.lower().startswith("rtsps") and av.library_versions["libavformat"] < _CHECKS_RTSPS:
+            raise UserError("This FFmpeg cannot check an RTSPS certificate. Run: pip install --upgrade av")
+        mend += " Its certificate must be trusted, or be in the file that SSL_CERT_FILE names."
+        if trusted := ssl.get_default_verify_paths().cafile:
+            options["ca_file"] = trusted
     silence = _PLAYLIST_SILENCE_SECONDS if ".m3u" in url.lower() else _SILENCE_SECONDS
-    connect = partial(_open, url, name, _URL_MEND, options=_NETWORK, timeout=silence)
+    connect = partial(_open, url, name, mend, options=options, timeout=silence)
     video = connect()
     if not has_format(video, "mp4") or is_live(video):
         return video

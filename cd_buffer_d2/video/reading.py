@@ -1,5 +1,6 @@
 """An input's frames, read beside the model."""
 
+import logging
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -15,6 +16,8 @@ from .inputs import Clip
 from .opening import BrokenVideo, estimated_frames, has_format, is_live, open_file, open_url
 from .sound import SoundTrack
 from .stills import Stills
+
+logger = logging.getLogger(__name__)
 
 
 class Reader:
@@ -93,7 +96,13 @@ class Reader:
         if clip.kind == "camera":
             yield from self._live(clip, partial(live.camera_frames, int(clip.location)), began)
             return
-        video = open_file(clip.location) if clip.kind == "video" else open_url(clip.location, clip.name)
+        video = (
+            open_file(clip.location)
+            if clip.kind == "video"
+            else open_url(clip.location, clip.name, clip.check_certificate)
+        )
+        if clip.check_certificate and has_format(video, "hls"):
+            logger.warning("FFmpeg checks the certificate of an HLS playlist, but not those of its segments.")
         if clip.kind == "url" and is_live(video):
             self._in_segments = has_format(video, "hls") or has_format(video, "dash")
             yield from self._live(clip, live.Connections(clip, video, sound).frames, began)

@@ -1,15 +1,21 @@
 """--output, --export and --stride, and that neither a user's files nor a password get lost."""
 
+import csv
 import json
 import re
 import shutil
+from pathlib import Path
 
 import cv2
 import numpy as np
 import pytest
+import yaml
 from pycocotools.coco import COCO
+from ultralytics.data.utils import img2label_paths
 
 import footage
+import zoo
+from cd_buffer_cli import main
 
 PLAIN = ("--method", "none")
 EXPORT = ("--export", "coco,yolo,csv,mot")
@@ -77,12 +83,72 @@ def test_exports_hold_the_whole_run_whenever_they_were_asked_for(predict, frames
         each["score"] for entry in entries for each in entry["detections"]
     ]
     assert np.array_equal(cv2.imread(str(tmp_path / "whole/coco/sub/b.png")), frames[2])
-    assert {"mot/images.txt", "mot/v.mp4.txt", "yolo/labels/a.png.txt"} < contents(tmp_path / "whole").keys()
+    assert {"mot/images.txt", "mot/sub.txt", "mot/v.mp4.txt", "yolo/labels/a.png.txt"} < contents(
+        tmp_path / "whole"
+    ).keys()
 
     predict(source, "parts", *PLAIN, "--max-frames", 4, "--export", "mot")
     predict(source, "parts", *PLAIN, "--resume", "--export", "coco,yolo")
     predict(source, "parts", *PLAIN, "--resume", "--export", "csv")  # by now it is complete
     assert contents(tmp_path / "parts") == contents(tmp_path / "whole")
+
+
+def test_ultralytics_finds_the_labels_of_an_input_with_folders_named_images(predict, frames, tmp_path):
+    for name in ("a/images/1.jpg", "b/images/images/2.jpg", "c/3.jpg"):
+        (tmp_path / "in" / name).parent.mkdir(parents=True)
+        cv2.imwrite(str(tmp_path / "in" / name), frames[0])
+    [count] = {len(each["detections"]) for each in predict(tmp_path / "in", "out", *PLAIN, *EXPORT)["frames"]}
+    labels = img2label_paths(list(map(str, (tmp_path / "out/yolo/images").rglob("*.jpg"))))
+    assert count and [len(Path(label).read_text().splitlines()) for label in labels] == [count] * 3
+
+
+def test_the_longest_names_of_files_work_in_every_output(predict, frames, video, tmp_path):
+    (tmp_path / "in").mkdir()
+    for name in ("车" * 83 + "ab.bmp", "车" * 83 + "ac.bmp"):
+        cv2.imwrite(str(tmp_path / "in" / name), frames[0])
+    shutil.copy(video, tmp_path / "in" / ("v" * 251 + ".mov"))
+    assert len(predict(tmp_path / "in", "out", *PLAIN, *EXPORT)["frames"]) == 10
+    counts = {"images": 2, "videos": 1, "mot": 2, "coco": 10, "yolo/images": 10, "yolo/labels": 10}
+    assert {name: len(list((tmp_path / "out" / name).iterdir())) for name in counts} == counts
+
+
+def test_a_picture_too_wide_for_jpeg_and_video_keeps_its_size_in_the_dataset(
+    predict, frames, tmp_path, capsys
+):
+    cv2.imwrite(str(tmp_path / "wide.bmp"), cv2.resize(frames[0], (66_000, 40)))
+    [entry] = predict(tmp_path / "wide.bmp", "out", *PLAIN, "--export", "coco")["frames"]
+    assert entry["width"] == cv2.imread(str(tmp_path / "out/coco/wide.bmp.png")).shape[1] == 66_000
+    assert cv2.imread(str(tmp_path / "out/images/wide.bmp.jpg")).shape[1] == 65_500
+    predict(tmp_path / "wide.bmp", "wide.mp4", *PLAIN)
+    assert footage.pictures_in(tmp_path / "wide.mp4")[0][1].shape[1] == 16_384
+    assert capsys.readouterr().out.count("scaled down from 66000x40") == 2
+
+
+@pytest.mark.parametrize(
+    ("given", "names"),
+    [([30, 50], ["30", "50"]), (["car\n", "人\r\n"], ["car", "人"]), (["سيارة", "a\nb"], ["سيارة", "a\nb"])],
+)
+def test_unusual_class_names_are_drawn_and_exported_as_text(predict, video, tmp_path, given, names):
+    flags = (*PLAIN, *EXPORT, "--max-frames", 2, "--threshold", 0, "MODEL.CLASS_NAMES", repr(given))
+    assert predict(video, "out", *flags)["classes"] == names
+    with (tmp_path / "out/detections.csv").open(encoding="utf-8-sig", newline="") as file:
+        assert {row["class"] for row in csv.DictReader(file)} == set(names)
+    assert list(yaml.safe_load((tmp_path / "out/yolo/data.yaml").read_bytes())["names"].values()) == names
+
+
+def test_each_family_is_drawn_from_its_usual_cut(predict, video, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("YOLO_CONFIG_DIR", str(tmp_path))
+    predict(video, "out", *PLAIN, "--max-frames", 1)
+    assert "drawn above 0.5 (--threshold)" in capsys.readouterr().out
+    words = ["--model", zoo.smallest_yolo(tmp_path), "--input", video, "--output", tmp_path / "yolo"]
+    main(["predict", *map(str, words), "--max-frames", "1"])
+    assert "drawn above 0.25 (--threshold), stored from 0.05" in capsys.readouterr().out
+
+
+def test_resuming_in_8_bits_says_that_results_will_differ(predict, video, capsys):
+    for mode in ([], ["--resume"]):
+        predict(video, "out", *PLAIN, "--max-frames", 1 + len(mode), *mode, "TTA.FAST", True)
+        assert ("differ a little from an unbroken run" in capsys.readouterr().out) == bool(mode)
 
 
 def test_overwriting_removes_our_exports_and_spares_the_users(predict, video, tmp_path):

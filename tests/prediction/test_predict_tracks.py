@@ -1,11 +1,17 @@
 """Tracks in the predict command: where they end, and that stopping changes none of them."""
 
+import csv
 import json
+import os
 import signal
+import sys
 
 import cv2
 import numpy as np
 import pytest
+from pycocotools.coco import COCO
+from trackeval.datasets import MotChallenge2DBox
+from trackeval.metrics import CLEAR
 
 import footage
 from cd_buffer_cli import main
@@ -66,12 +72,138 @@ def test_an_id_lasts_through_a_video_or_a_folder_of_frames_and_no_further(follow
     for number in range(8, 11):
         cv2.imwrite(str(tmp_path / f"in/c/{number}.png"), street(number))
     entries = follow(tmp_path / "in", "out", "--export", "mot")
-    assert ids_in(entries) == [[1], *[[2]] * 7, [None], [3], [3]]
+    assert ids_in(entries) == [[1], *[[2]] * 7, [3], [3], [3]]
     assert np.loadtxt(tmp_path / "out/mot/b.mp4.txt", delimiter=",")[:, :2].tolist() == [
         [n, 2] for n in range(1, 8)
     ]
+    assert np.loadtxt(tmp_path / "out/mot/c.txt", delimiter=",")[:, :2].tolist() == [[1, 3], [2, 3], [3, 3]]
     summary = capsys.readouterr().out
-    assert "Objects     2 (car 2)" in summary and "auto: followed objects on 91% of frames" in summary
+    assert "Objects     2 (car 2)" in summary and "auto: followed objects on 100% of frames" in summary
+
+
+def write_frames(folder, numbers):
+    folder.mkdir()
+    for number in numbers:
+        cv2.imwrite(str(folder / f"{number}.png"), street(number))
+    return folder
+
+
+def test_trackeval_scores_a_folders_export_as_perfect(follow, tmp_path):
+    follow(write_frames(tmp_path / "in", range(5)), "out", "--export", "mot")
+    for name in ("gt/a/gt", "trackers/ours/data"):
+        (tmp_path / name).mkdir(parents=True)
+    (tmp_path / "gt/a/gt/gt.txt").write_text(
+        "".join(f"{n + 1},1,{4 * n + 1},41,24,24,1,1,1\n" for n in range(5))
+    )
+    (tmp_path / "out/mot.txt").rename(tmp_path / "trackers/ours/data/a.txt")
+    folders = {"GT_FOLDER": str(tmp_path / "gt"), "TRACKERS_FOLDER": str(tmp_path / "trackers")}
+    dataset = MotChallenge2DBox(folders | {"SKIP_SPLIT_FOL": True, "SEQ_INFO": {"a": 5}})
+    data = dataset.get_preprocessed_seq_data(dataset.get_raw_seq_data("ours", "a"), "pedestrian")
+    scores = CLEAR().eval_sequence(data)
+    assert (scores["MOTA"], scores["MOTP"]) == (1, 1)
+
+
+def test_a_folder_that_is_stopped_after_its_first_frame_has_the_same_ids(follow, tmp_path):
+    expected = follow(source := write_frames(tmp_path / "in", range(3)), "unbroken")
+    assert follow(source, "out", "--max-frames", 1) == expected[:1]
+    assert follow(source, "out", "--resume") == expected
+    assert ids_in(follow(source / "0.png", "photograph")) == [[None]]
+
+
+def test_every_export_with_room_tells_the_filled_in_box_from_the_models(follow, tmp_path):
+    entries = follow(write_frames(tmp_path / "in", range(7)), "out", "--export", "coco,csv")
+    expected = [(False, None) if n == HIDDEN else (True, round((100 + 10 * n) / 255, 4)) for n in range(7)]
+    for boxes in (
+        [each["detections"][0] for each in entries],
+        COCO(tmp_path / "out/coco.json").anns.values(),
+    ):
+        assert [(box["seen"], box["model_score"]) for box in boxes] == expected
+    rows = csv.DictReader((tmp_path / "out/detections.csv").read_text().splitlines())
+    assert [(row["seen"], row["model_score"]) for row in rows] == [
+        (str(a), str(b or "")) for a, b in expected
+    ]
+
+
+def test_an_earlier_runs_state_brings_no_ghosts(follow, tmp_path):
+    follow(write_frames(tmp_path / "first", range(HIDDEN)), "out")
+    [entry] = follow(
+        write_frames(tmp_path / "next", [HIDDEN]), "b", "--state", tmp_path / "out/state.safetensors"
+    )
+    assert entry["detections"] == []
+
+
+@pytest.mark.parametrize(("red", "is_faint"), [(90, True), (200, False)])
+def test_the_summary_gives_both_cuts_and_names_learn_for_faint_tracks(
+    follow, tmp_path, capsys, red, is_faint
+):
+    image = STREET.copy()
+    image[40:64, 8:32] = (0, 0, red)
+    (tmp_path / "in").mkdir()
+    for name in "abc":
+        footage.write_video(tmp_path / f"in/{name}.mp4", [image] * 6)
+    follow(tmp_path / "in", "out", "--min-score", 0.1, "--threshold", 0.5)
+    summary = capsys.readouterr().out
+    assert "drawn above 0.5 (--threshold), stored from 0.1 (--min-score)" in summary
+    assert ("cd-buffer learn" in summary) == is_faint
+
+
+def service(tmp_path, source, *flags):
+    (tmp_path / "loud.py").write_text(DETECTOR + "print('loading')")
+    main(["predict", "--model", f"{tmp_path}/loud.py:build", "--input", str(source), "--output", "-", *flags])
+
+
+def test_a_service_prints_the_entries_alone_and_stores_nothing(follow, tmp_path, monkeypatch, capsys):
+    video = footage.write_video(tmp_path / "in.mp4", [street(n) for n in range(7)], sound=(1, 0.2))
+    expected = follow(video, "out", "--no-video")
+    assert sorted(os.listdir(tmp_path / "out")) == ["detections.json", "state.safetensors"]
+    capsys.readouterr()
+    (tmp_path / "empty").mkdir()
+    monkeypatch.chdir(tmp_path / "empty")
+    service(tmp_path, video)
+    lines, logs = capsys.readouterr()
+    assert list(map(json.loads, lines.splitlines())) == expected
+    assert "loading" in logs and "Frames      7" in logs and not os.listdir()
+
+
+def test_a_service_sends_each_line_at_once_and_ends_well_on_sigterm(tmp_path, monkeypatch):
+    reading, writing = os.pipe()
+    os.set_blocking(reading, False)
+    arrived, push = [], Results.push
+
+    def watched(self, frame, *rest):
+        if frame.index:
+            arrived.append(json.loads(os.read(reading, 2**16))["frame"])
+        if frame.index == 3:
+            signal.raise_signal(signal.SIGTERM)
+        return push(self, frame, *rest)
+
+    monkeypatch.setattr(Results, "push", watched)
+    monkeypatch.setattr(Handover, "put_live", lambda self, frame, _: self.put(frame))
+    with open(writing, "w") as pipe, footage.serving(footage.MotionJpeg, lengths=[9], pause=0) as address:
+        monkeypatch.setattr(sys, "stdout", pipe)
+        service(tmp_path, f"http://{address}/")
+    os.close(reading)
+    assert arrived == ["0", "1", "2"]
+
+
+def test_a_service_ends_quietly_when_its_reader_does(tmp_path, monkeypatch):
+    reading, writing = os.pipe()
+    os.close(reading)
+    with open(writing, "w") as pipe, pytest.raises(SystemExit, match="141"):
+        monkeypatch.setattr(sys, "stdout", pipe)
+        service(tmp_path, write_frames(tmp_path / "in", range(2)))
+
+
+def test_flags_that_need_files_are_refused_without_them(follow, tmp_path):
+    source = write_frames(tmp_path / "in", range(2))
+    for flags in (["--export", "csv"], ["--resume"], ["--side-by-side"]):
+        with pytest.raises(SystemExit, match=flags[0]):
+            service(tmp_path, source, *flags)
+    with pytest.raises(SystemExit, match="With --no-video"):
+        follow(source, "out.mp4", "--no-video")
+    follow(source, "out", "--max-frames", 1)
+    with pytest.raises(SystemExit, match="had other --no-video"):
+        follow(source, "out", "--resume", "--no-video")
 
 
 def test_a_reconnect_ends_the_tracks_and_a_live_input_is_not_held_back(follow, monkeypatch):

@@ -4,6 +4,7 @@ import copy
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import supervision
 import torch
@@ -14,6 +15,8 @@ from detectron2.structures import Instances
 import tiny
 from cd_buffer_d2 import AdaptivePredictor, UserError
 from cd_buffer_d2.data import load_dataset, read_frame
+from cd_buffer_d2.prediction.detections import to_supervision
+from scripted import Scripted, car, drawn
 
 
 @pytest.fixture(scope="module")
@@ -110,6 +113,39 @@ def test_code_for_default_predictor_works(tiny_config, frames):
     assert theirs.xyxy.tolist() == found.pred_boxes.tensor.tolist()
     assert theirs.mask.shape == found.pred_masks.shape
     tiny.assert_same_detections([pickle.loads(pickle.dumps(found))["instances"]], [found])
+
+
+def test_classes_and_min_score_are_arguments(tiny_config, frames):
+    cfg = tiny_config("MODEL.CLASS_NAMES", ("car", "person"))
+    everything = AdaptivePredictor(cfg)(frames[0])
+    people = everything[everything.pred_classes == 1]
+    cut = float(people.scores[1:3].mean())
+    for classes in (["person"], np.array([1])):
+        found = AdaptivePredictor(cfg, classes=classes, min_score=cut)(frames[0])
+        assert found.scores.tolist() == pytest.approx(people.scores[:2].tolist())
+    for wrong, complaint in (({"classes": "car"}, "a list of names"), ({"min_score": 50}, "from 0 to 1")):
+        with pytest.raises(UserError, match=complaint):
+            AdaptivePredictor(cfg, **wrong)
+
+
+def test_supervision_counts_and_draws_the_tracks():
+    detector, line = Scripted(), supervision.LineZone(supervision.Point(80, 0), supervision.Point(80, 120))
+    predictor = AdaptivePredictor.from_module(detector, class_names=["bus\n", "car\n"], classes=["car"])
+    for step in range(14):
+        detector.rows = [car(step, 0.75, label=1), car(step, top=80)] * (0 < step != 12)
+        found = predictor(frame := drawn(detector.rows))
+        line.trigger(theirs := to_supervision(found[found.scores > 0.5]))
+        assert (supervision.LabelAnnotator().annotate(frame.copy(), theirs) != frame).any() == (step > 0)
+        assert theirs["seen"].tolist() == [step != 12] * (step > 0)
+    assert line.in_count + line.out_count == 1
+    assert (theirs.tracker_id, theirs["class_name"], theirs["model_score"]) == ([1], ["car"], [0.75])
+
+
+def test_supervision_gets_masks_and_no_ids_without_tracking(tiny_config, frames):
+    found = AdaptivePredictor(tiny_config(variant="mask"), method="none")(frames[0])
+    theirs = to_supervision(found, ["a", "b"])
+    assert theirs.tracker_id is None and np.array_equal(theirs.mask, found.pred_masks)
+    assert theirs["class_name"].tolist() == ["ab"[index] for index in found.pred_classes]
 
 
 @pytest.mark.parametrize("method", ["auto", "cd_buffer_light"])

@@ -128,4 +128,4 @@ def test_in_the_csv_a_formula_stays_text(export):
 def test_mot_holds_the_tracks_or_else_the_detections(export, fields, ids):
     rows, _ = MotChallenge2DBox._load_simple_text_file(str(export(found(**fields)) / "mot.txt"))
     assert list(rows) == ["1", "3"] and [int(row[1]) for row in rows["3"]] == ids
-    assert list(map(float, rows["3"][0][2:])) == [8, 6, 16, 24, 0.9, -1, -1, -1]
+    assert list(map(float, rows["3"][0][2:])) == [9, 7, 16, 24, 0.9, -1, -1, -1]

@@ -88,7 +88,7 @@ def test_an_object_has_its_own_colour_and_its_id_in_its_label():
 
 def test_the_tally_counts_an_object_once_under_its_last_class(monkeypatch):
     monkeypatch.setattr("cd_buffer_d2.prediction.tally._REMEMBERED", 3)
-    tally = Tally(0.5)
+    tally = Tally(0.5, 0.05)
     for video, parked in (("a", "bus"), ("a", "car"), ("b", "car")):
         for _ in range(10):
             seen = [(parked, 1, 0.9), ("person", 10 + tally.frames // 2, 0.9), ("dog", 2, 0.4)]
@@ -144,13 +144,13 @@ def test_letters_of_many_scripts_are_drawn_and_not_as_one_empty_box(pair, caplog
 
 
 def test_the_tally_says_what_the_method_did():
-    tally = Tally(0.5)
+    tally = Tally(0.5, 0.05)
     for corrections in [["contrast", "haze"]] + [["contrast"]] * 149 + [[]] * 50:
         detections = [{"class": "car", "score": 0.9}, {"class": "bus", "score": 0.5}]
         tally.add({"corrections": corrections, "reason": "clear", "detections": detections, "dropped": 1})
     tally.add({"error": "damaged"})
     assert tally.frames_text() == "200, 1 unreadable, 200 dropped to keep up with the input"
-    assert tally.detections_text() == "200 with a score above 0.5 (car 200)"
+    assert tally.detections_text() == "200 with a score above 0.5 (car 200), and 200 more from 0.05"
     assert tally.method_text() == (
         "contrast on 75% of frames, haze on under 1% of frames, stood aside on 25% of frames (clear)"
     )

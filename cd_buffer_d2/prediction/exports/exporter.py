@@ -6,8 +6,8 @@ import shutil
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import closing
-from itertools import groupby
 from pathlib import Path
+from posixpath import dirname
 from threading import Event
 
 import numpy as np
@@ -17,10 +17,12 @@ from ...errors import UserError
 from ...storage.detections import FILE_NAME, Entry, classes_in, entries_of
 from ...storage.files import atomic_path
 from ...video.coco_export import write_coco
+from ...video.encoding import LONGEST_JPEG_SIDE
 from ...video.frame import Frame, Position
 from ...video.inputs import Clip
-from ...video.labelled import LabelledImage
+from ...video.labelled import Detection, LabelledImage
 from ...video.reading import Reader
+from ..destination import with_ending
 from .mot import write_mot
 from .table import write_csv
 from .yolo import write_yolo
@@ -28,7 +30,7 @@ from .yolo import write_yolo
 logger = logging.getLogger(__name__)
 
 _PICTURES = {"coco": "coco", "yolo": "yolo/images"}  # a dataset needs its frames, without boxes on them
-_STILLS = "images"  # the name of the sequence that a folder's images make
+_STILLS = "images"  # the name of the sequence that the input folder's own images make
 
 
 class Exporter:
@@ -83,12 +85,16 @@ class Exporter:
     def _file_name(self, number: int, index: int) -> str:
         clip = self._clips[number]
         if clip.kind != "image":
-            return f"{clip.name if clip.kind == 'video' else 'frame'}_{index:06d}.jpg"
+            return with_ending(clip.name if clip.kind == "video" else "frame", f"_{index:06d}.jpg")
         # a.png and a.jpg would share a YOLO label.
         is_usable = (
             clip.name.lower().endswith((".jpg", ".jpeg", ".png")) and self._stems[_stem(clip.name)] == 1
         )
-        return clip.name if is_usable else f"{clip.name}.jpg"
+        if is_usable:
+            return clip.name
+        return with_ending(
+            clip.name, ".png" if max(image_size(clip.location)) > LONGEST_JPEG_SIDE else ".jpg"
+        )
 
     def _images(self) -> Iterator[LabelledImage]:
         for entry in self._entries():
@@ -138,22 +144,22 @@ class Exporter:
         self.require_pictures()
 
     def _write_sequences(self) -> None:
-        """A file for each video, and one for all the images."""
-        stills = [number for number, clip in enumerate(self._clips) if clip.kind == "image"]
-        order = {number: place for place, number in enumerate(stills)}
-        is_single = len(self._clips) in (1, len(stills))
+        """A file for each video, and one for each folder's images."""
+        lengths: Counter[str] = Counter()
+        starts = []  # of each clip: its sequence, and the frames before it in that
+        for clip in self._clips:
+            name = (dirname(clip.name) or _STILLS) if clip.kind == "image" else clip.name
+            starts.append((name, lengths[name]))
+            lengths[name] += 1
+
+        def placed(entry: Entry) -> tuple[Path, int, list[Detection]]:
+            clip, index = self._place_of(entry)
+            name, start = starts[clip]
+            file = "mot.txt" if len(lengths) == 1 else with_ending(f"mot/{name}", ".txt")
+            return self._folder / file, start + index, entry["detections"]
+
         tracked = any("track_id" in each for entry in self._entries() for each in entry["detections"])
-
-        def write(name: str, entries: Iterator[Entry]) -> None:
-            places = ((self._place_of(entry), entry["detections"]) for entry in entries)
-            frames = ((order.get(clip, index), found) for (clip, index), found in places)
-            write_mot(self._folder / ("mot.txt" if is_single else f"mot/{name}.txt"), frames, tracked)
-
-        if stills:
-            write(_STILLS, (entry for entry in self._entries() if entry["time"] is None))
-        timed = (entry for entry in self._entries() if entry["time"] is not None)
-        for name, entries in groupby(timed, lambda entry: entry.get("video", "")):
-            write(name, entries)
+        write_mot(map(placed, self._entries()), tracked)
 
 
 def _stem(name: str) -> str:

@@ -8,7 +8,7 @@ from ...storage.detections import Entry
 from ...storage.files import atomic_path
 
 _OF_FRAME = ("video", "frame", "time", "width", "height")
-_OF_DETECTION = ("class", "score", "x1", "y1", "x2", "y2", "track_id", "angle")
+_OF_DETECTION = ("class", "score", "x1", "y1", "x2", "y2", "track_id", "angle", "seen", "model_score")
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 

@@ -24,7 +24,9 @@ def write_yolo(folder: Path, class_names: Sequence[str], images: Iterable[Labell
             lines.append(f"{indices[detection['class']]} {' '.join(values)}\n")
             if "keypoints" in detection:
                 settings["kpt_shape"] = [len(detection["keypoints"]) // 3, 3]
-        path = (folder / "labels" / image.file_name).with_suffix(".txt")
+        # Ultralytics looks beside the last folder named images, which may be one of the input's.
+        name = "/labels/".join(f"/images/{image.file_name}".rsplit("/images/", 1))
+        path = (folder / name[1:]).with_suffix(".txt")
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text("".join(lines))
     write_text(folder / "data.yaml", yaml.safe_dump(settings, allow_unicode=True, sort_keys=False))

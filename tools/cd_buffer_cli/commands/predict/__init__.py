@@ -23,8 +23,10 @@ def add_flags(parser: ArgumentParser) -> None:
         "--output",
         required=True,
         metavar="DIR",
-        help="a new folder for the results; or NAME.mp4 for the video, with the rest in NAME_results",
+        help="a new folder for the results; or NAME.mp4 for the video, with the rest in NAME_results; "
+        "or - to print a line of JSON for each frame, and store nothing",
     )
+    parser.add_argument("--no-video", action="store_true", help="draw nothing, and write no video or picture")
     parser.add_argument(
         "--export",
         type=_formats,
@@ -43,7 +45,8 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--threshold",
         type=flags.fraction,
-        help="draw detections above this score (default: --min-score, or 0.5)",
+        help="draw detections above this score (default: --min-score, or the family's usual cut: "
+        "0.25 for YOLO, else 0.5)",
     )
     parser.add_argument("--max-frames", type=flags.positive, metavar="N", help="stop after this many frames")
     parser.add_argument(
@@ -55,6 +58,11 @@ def add_flags(parser: ArgumentParser) -> None:
         default=30,
         metavar="SECONDS",
         help="how long to retry a live input that breaks; inf is for ever (default: 30)",
+    )
+    parser.add_argument(
+        "--check-certificate",
+        action="store_true",
+        help="refuse an HTTPS or RTSPS server whose certificate is not trusted; SSL_CERT_FILE names your own",
     )
     flags.add_overrides(parser)
 
