@@ -2,6 +2,7 @@
 
 import copy
 import os
+import sys
 
 import cv2
 import pytest
@@ -140,6 +141,12 @@ def test_the_next_run_reads_the_cache_and_replaces_a_damaged_file(counts, tmp_pa
     predictors[0](zoo.frames()[0])
     assert agrees_in_the_runtime(counts, *predictors, zoo.frames()[0]) and counts.exports == 2
     assert not caplog.text
+
+
+def test_without_the_library_it_goes_on_in_pytorch_and_says_what_to_install(counts, monkeypatch, caplog):
+    monkeypatch.setitem(sys.modules, "onnxruntime", None)
+    assert not agrees_in_the_runtime(counts, *pair(), zoo.frames()[0])
+    assert caplog.text.count('pip install "onnxruntime') == 1
 
 
 def test_the_fast_setting_takes_8_bits_and_calibrates_again_when_the_light_changes(

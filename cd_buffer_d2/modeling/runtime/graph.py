@@ -72,7 +72,8 @@ class Graph:
         return expected
 
     def _is_due(self, call: Call) -> bool:
-        trials = 4 if call.norms else 1  # most corrections are tried on a few frames and then dropped
+        """Whatever the cache holds, so that a first run and a second round alike."""
+        trials = 2 if call.norms else 1  # most corrections are tried on a few frames and then dropped
         return self.passes >= PATIENCE_PASSES and self.values >= trials * PATIENCE_VALUES
 
     def _open(self, call: Call) -> None:

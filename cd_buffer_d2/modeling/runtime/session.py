@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...libraries import optional_library
+
 logger = logging.getLogger(__name__)
 
 CALIBRATION_FRAMES = 8  # raising it clips fewer values, and starts the 8 bits later
@@ -22,8 +24,7 @@ _QUANTISED = ["Conv", "Relu", "Add", "MaxPool", "Resize"]
 def open_session(graph: bytes | Path) -> Any:
     """On the CPU, with as many threads as PyTorch has."""
     os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # read when the library starts
-    import onnxruntime
-
+    onnxruntime = optional_library("onnxruntime", "The CPU runtime")
     onnxruntime.disable_telemetry_events()  # in case it had started already
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 4
