@@ -11,6 +11,8 @@ _FULL: Span = (0, 65535)
 _NARROW = 2**14  # a span below this is stretched. Raising it would also stretch dull ordinary pictures.
 _LEAST_WIDTH = 128  # raising it shows less of a blank scene's noise, and less of a faint object
 _OUTLIERS = 0.1  # percent at each end. Raising it ignores more dead pixels, and whitens larger hot objects.
+_OVERSHOOT = 0.25  # of the range, as filters leave it in floating-point images
+_KELVIN = 180, 1000  # between which nearly all of a scene on Earth lies
 
 
 class Levels:
@@ -37,6 +39,20 @@ class Levels:
         black, white = span or _FULL
         scaled = (values.astype(np.float32) - black) * (255 / (white - black))
         return np.rint(np.clip(scaled, 0, 255)).astype(np.uint8)
+
+
+def on_16_bit_scale(values: np.ndarray) -> np.ndarray:
+    """Files of 32-bit numbers do not say what white is. Kelvin become hundredths, as cameras store them."""
+    is_known = np.isfinite(values)  # a thermal camera has no number for a dead pixel
+    values = np.where(is_known, values, np.median(values[is_known]) if is_known.any() else 0)
+    least, most = values.min(), values.max()
+    low, middle = np.percentile(_some_of(values), [5, 50])
+    if values.dtype.kind == "f" and most > 255 and _KELVIN[0] < low <= middle < _KELVIN[1]:
+        return values.astype(np.float32) * 100
+    for white in (1, 255, 65535):
+        if -_OVERSHOOT * white <= least and most <= (1 + _OVERSHOOT) * white:
+            return values.astype(np.float32) * (65535 / white)
+    raise ValueError(f"its values run from {least:g} to {most:g}; scale them to 0 to 1, or to 0 to 255")
 
 
 def is_narrow(values: np.ndarray) -> bool:
