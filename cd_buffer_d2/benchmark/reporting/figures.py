@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ...video.lettering import _font_with
+from ...video.lettering import font_with
 
 _COLOURS = "#4d4d4d #d62728 #1f77b4 #2ca02c #ff7f0e #9467bd #17becf #8c564b #e377c2 #a8a800 #1b2a80 #00695c"
 _MARKERS = "os^Dv"  # five against twelve colours make sixty different pairs
@@ -35,7 +35,7 @@ class Plot:
     def files(self) -> dict[str, bytes]:
         """By ending. Without dates and random ids, equal plots give equal files."""
         letters = "".join(["a", *self.names, *self.series, *self.ticks]).translate({9: "", 10: "", 13: ""})
-        fonts = list(dict.fromkeys(map(_font_with, letters)))
+        fonts = list(dict.fromkeys(map(font_with, letters)))
         settings: Any = {
             "font.family": [*map(_family_of, fonts), "sans-serif"],
             "text.parse_math": False,
