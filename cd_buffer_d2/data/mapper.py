@@ -40,6 +40,6 @@ class FrameMapper(DatasetMapper):
 
 def register_shipped_datasets() -> None:
     """The built-in names, and the variants of them that the shipped configs name."""
-    texts = "".join(path.read_text() for path in SHIPPED.glob("*.yaml"))
+    texts = "".join(path.read_text() for path in SHIPPED.rglob("*.yaml"))
     variants = [found[0] for found in re.finditer(r"([\w.]+)\+[\w.+=]+", texts) if found[1] in BUILTINS]
     register_datasets([*BUILTINS, *variants])

@@ -144,7 +144,11 @@ def measure(
             hook.remove()
     if measured < 2:
         raise UserError(f"The source set {source.name} has {measured} usable images. Give at least 2.")
-    return {probe.name: {key: value.cpu() for key, value in probe.results().items()} for probe in probes}
+    # Laid out as a file's are, so that a later run which reads them rounds alike.
+    return {
+        probe.name: {key: value.cpu().contiguous() for key, value in probe.results().items()}
+        for probe in probes
+    }
 
 
 def _save(path: Path, tensors: dict[str, Tensor], header: dict[str, Any], is_cache: bool) -> None:

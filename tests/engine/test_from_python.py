@@ -9,7 +9,6 @@ from detectron2.engine import HookBase
 from detectron2.evaluation import COCOEvaluator, DatasetEvaluator, inference_on_dataset
 
 import tiny
-import zoo
 from cd_buffer_cli import main
 from cd_buffer_d2 import (
     AdaptivePredictor,
@@ -21,6 +20,7 @@ from cd_buffer_d2 import (
     inspect_buffers,
     load_config,
 )
+from cd_buffer_d2.data import read_frame
 from cd_buffer_d2.methods.registry import resolved
 from cd_buffer_d2.storage.results import read_results
 
@@ -117,7 +117,11 @@ def test_a_run_leaves_a_state_that_goes_on_or_is_scored_frozen(run, tiny_config,
     predictor = AdaptivePredictor(cfg, source=tiny.SOURCE)
     predictor.load(state)
     predictor.freeze()
-    scores = [score for found in predictor(zoo.frames()[:4]) for score in found.scores.tolist()]
+    scores = [
+        score
+        for found in predictor(list(map(read_frame, DatasetCatalog.get(tiny.FOG)[:4])))
+        for score in found.scores.tolist()
+    ]
     assert scores and scores == pytest.approx([box["score"] for box in frozen[: len(scores)]], abs=1e-4)
     with pytest.raises(SystemExit, match="would be overwritten"):
         adapt("on", "--overwrite", "--state", tmp_path / "on/state.safetensors")

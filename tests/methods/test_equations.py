@@ -1,6 +1,7 @@
 """The paper's equations against values worked out by hand."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import pytest
@@ -65,13 +66,14 @@ def test_eq1_to_3_in_a_step(tiny_config):
     method, batch, seen = detector.method, tiny.batches(detector.cfg, tiny.SOURCE)[0], {}
     first, losses = method.sites[0], method.losses
     first.on_input(lambda x: seen.update(x=x.detach()))
-    method.losses = lambda result: seen.update(rois=result.rois) or losses(result)
+    rois = list(tiny.from_rows({i: tensor([[8.0 * i, 4, 90, 40, 0.9, 0]]) for i in range(4)}).values())
+    method.roi_means = {each: torch.randn(each.channels, 7, 7) for each in method.sites}
+    method.losses = lambda result: losses(replace(result, moved=rois))
     detector.step(batch)
     height, width = method.sizes.at(first.stride).own[0]
     source_mean = method.statistics[f"{first.name}/mean"].permute(2, 0, 1)
     of_images = (seen["x"][:, :, :height, :width] - source_mean).abs().mean((0, 2, 3))
-    pooled = RoIPooler(seen["rois"])(seen["x"], first.stride)
-    assert len(pooled)
+    pooled = RoIPooler(rois)(seen["x"], first.stride)
     of_objects = (pooled - method.roi_means[first]).abs().mean((0, 2, 3))
     torch.testing.assert_close(method.channel_discrepancy[first], of_images + of_objects)
 

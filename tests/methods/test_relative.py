@@ -1,5 +1,7 @@
 """CD-Buffer's default form: what it gains, what it ignores, and when it rests."""
 
+import json
+
 import cv2
 import numpy as np
 import pytest
@@ -7,7 +9,6 @@ import torch
 from torch import nn
 
 import tiny
-import toy_camera
 import zoo
 from cd_buffer_d2 import AdaptivePredictor, TTATrainer, inspect_buffers, load_model_config
 from cd_buffer_d2.data import load_dataset, read_frame
@@ -18,16 +19,66 @@ from cd_buffer_d2.modeling import ImageSizes
 UNGUARDED = ["TTA.GUARD", False]
 
 
+SPECKS = """
+import torch
+from torch import nn
+from torch.nn import functional as F
+
+class_names = ["speck"]
+
+class Specks(nn.Module):
+    '''Finds squares of 5 pixels that are much brighter than their surroundings.'''
+
+    def __init__(self):
+        super().__init__()
+        grey = nn.Conv2d(3, 1, 1, bias=False)
+        edges = nn.Conv2d(1, 1, 7, 1, 3, bias=False, padding_mode="replicate")
+        grey.weight.data.fill_(1 / 3)
+        edges.weight.data[0, 0] = F.pad(torch.full((5, 5), 1 / 25), (1, 1, 1, 1), value=-1 / 24)
+        self.trunk = nn.Sequential(grey, nn.BatchNorm2d(1), edges, nn.BatchNorm2d(1))
+
+    def forward(self, images):
+        return [self.detect(contrast) for contrast in self.trunk(torch.stack(images))]
+
+    def detect(self, contrast):
+        is_peak = ((contrast == F.max_pool2d(contrast, 9, 1, 4)) & (contrast > 0.2))[0]
+        corners = is_peak.nonzero().flip(1) - 2.0
+        boxes, scores = torch.cat([corners, corners + 5], 1), contrast[0, is_peak].clamp(max=1)
+        return {"boxes": boxes, "scores": scores, "labels": torch.zeros(len(boxes), dtype=torch.long)}
+
+def build():
+    return Specks().eval()
+"""
+
+
+def write_specks(folder, seed, transmittance):
+    """The fog is densest at the top."""
+    random, images, boxes = np.random.default_rng(seed), [], []
+    folder.mkdir()
+    for index in range(16):
+        image = random.normal(90, 10, (120, 240, 3))
+        for left in range(10, 230, 20):
+            top = int(random.integers(5, 110))
+            image[top : top + 5, left : left + 5] += 100
+            boxes.append(
+                {"id": len(boxes) + 1, "image_id": index, "category_id": 1, "bbox": [left, top, 5, 5]}
+            )
+        clear = np.linspace(*transmittance, 120)[:, None, None]
+        cv2.imwrite(str(folder / f"{index}.png"), (image * clear + 200 * (1 - clear)).astype(np.uint8))
+        images.append({"id": index, "file_name": f"{index}.png", "height": 120, "width": 240})
+    dataset = {"images": images, "annotations": boxes, "categories": [{"id": 1, "name": "speck"}]}
+    (folder / "labels.json").write_text(json.dumps(dataset))
+    return (str(folder / "labels.json"),)
+
+
 def test_it_raises_a_tiny_detectors_ap_in_fog(tmp_path):
-    clear = toy_camera.write_frames(tmp_path / "clear", range(16))
-    fog = toy_camera.write_frames(tmp_path / "fog", range(16, 48))
-    for path in fog.rglob("*.png"):
-        cv2.imwrite(str(path), (cv2.imread(str(path)) * 0.06 + 170).round().astype(np.uint8))
-    settings = ["MODEL.DEVICE", "cpu", "DATASETS.TRAIN", (str(clear),), "DATASETS.TEST", (str(fog),)]
-    settings += ["TTA.BATCH_SIZE", 8, "TTA.ROUNDS", 5, "OUTPUT_DIR", tmp_path / "out", *UNGUARDED]
-    *_, adapted, unadapted = TTATrainer(load_model_config(f"{toy_camera.__file__}:build", settings)).train()
+    (tmp_path / "specks.py").write_text(SPECKS)
+    clear, fog = write_specks(tmp_path / "clear", 0, (1, 1)), write_specks(tmp_path / "fog", 1, (0.25, 0.6))
+    settings = ["MODEL.DEVICE", "cpu", "DATASETS.TRAIN", clear, "DATASETS.TEST", fog, *UNGUARDED]
+    settings += ["TTA.ROUNDS", 8, "OUTPUT_DIR", tmp_path / "out"]
+    *_, adapted, unadapted = TTATrainer(load_model_config(f"{tmp_path}/specks.py:build", settings)).train()
     assert (adapted["method"], unadapted["method"]) == ("cd_buffer", "none")
-    assert adapted["AP50"] > unadapted["AP50"] + 15
+    assert unadapted["AP50"] < 40 and adapted["AP50"] > 80
 
 
 def test_the_loss_is_in_units_of_the_source_spread(tiny_config):
@@ -110,15 +161,15 @@ def test_a_module_with_weight_norm_adapts():
 
 def test_a_group_norms_channels_are_scored_as_the_group_normalises_them():
     module = plain(lambda channels: nn.GroupNorm(2, channels))
-    module.trunk[0].weight.data[:4] *= torch.tensor([0.1, 1, 3, 9]).view(-1, 1, 1, 1)
+    module.trunk[-3].weight.data[:4] *= torch.tensor([0.1, 1, 3, 9]).view(-1, 1, 1, 1)
     predictor = AdaptivePredictor.from_module(
-        module, "scenes_train+limit=1", "cd_buffer", overrides=UNGUARDED
+        module, "scenes_train+limit=1+repeat=2", "cd_buffer", overrides=UNGUARDED
     )
     image = zoo.as_tensor(read_frame(load_dataset("scenes_train+limit=1").records[0]))
-    expected = module.trunk[:2](image[None]).square().mean((0, 2, 3)).sqrt()
-    assert expected[3] > 5 * expected[0]
+    expected = module.trunk[:-1](image[None]).square().mean((0, 2, 3)).sqrt()
+    assert expected[3] > 3 * expected[0]
     torch.testing.assert_close(
-        next(iter(inspect_buffers(predictor).values()))["scores"], expected, rtol=0.03, atol=0
+        [*inspect_buffers(predictor).values()][-1]["scores"], expected, rtol=0.03, atol=0
     )
 
 

@@ -2,6 +2,7 @@
 
 from detectron2.config import CfgNode
 
+from ...config.bounds import check_sizes
 from ...config.loading import check_choice, check_range, config_items
 from ...data.loading import is_users
 from ...errors import UserError, unknown_name
@@ -64,6 +65,7 @@ def check_scoring(cfg: CfgNode) -> None:
 
 def check_training(cfg: CfgNode, processes: int) -> None:
     check_scoring(cfg)
+    check_sizes(cfg)
     values = dict(config_items(cfg))
     if not cfg.SOLVER.CLIP_GRADIENTS.ENABLED:  # projects leave types of their own there
         values["SOLVER.CLIP_GRADIENTS.CLIP_TYPE"] = "value"

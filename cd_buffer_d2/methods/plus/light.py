@@ -1,6 +1,7 @@
 """Corrects the brightness and contrast of frames, each (3, H, W) in 0 to 255."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -103,6 +104,13 @@ class LightCorrection(nn.Module):
         self.regions = RegionMap(clear, like)
         self.regions_after_tone = RegionMap(clear, like)
         self.register_buffer("by_region", torch.tensor(False))
+
+    def _apply(self, *arguments: Any, **options: Any) -> Any:
+        """The flag stays on the CPU, where reading it waits for no device."""
+        flag = self.by_region
+        super()._apply(*arguments, **options)
+        self.by_region = flag
+        return self
 
     @property
     def name(self) -> str | None:
