@@ -161,12 +161,12 @@ def test_a_module_with_weight_norm_adapts():
 
 def test_a_group_norms_channels_are_scored_as_the_group_normalises_them():
     module = plain(lambda channels: nn.GroupNorm(2, channels))
-    module.trunk[-3].weight.data[:4] *= torch.tensor([0.1, 1, 3, 9]).view(-1, 1, 1, 1)
+    module.trunk[-4].weight.data[:4] *= torch.tensor([0.1, 1, 3, 9]).view(-1, 1, 1, 1)
     predictor = AdaptivePredictor.from_module(
         module, "scenes_train+limit=1+repeat=2", "cd_buffer", overrides=UNGUARDED
     )
     image = zoo.as_tensor(read_frame(load_dataset("scenes_train+limit=1").records[0]))
-    expected = module.trunk[:-1](image[None]).square().mean((0, 2, 3)).sqrt()
+    expected = module.trunk[:-2](image[None]).square().mean((0, 2, 3)).sqrt()
     assert expected[3] > 3 * expected[0]
     torch.testing.assert_close(
         [*inspect_buffers(predictor).values()][-1]["scores"], expected, rtol=0.03, atol=0
