@@ -35,7 +35,11 @@ def comparison_table(rows: list[Row]) -> str:
             | {key: row[key] for key in ("skipped", "unreadable") if any(each[key] for each in shown)}
         )
     text = tabulate(table, "keys", floatfmt=".1f", missingval="-", disable_numparse=[1])
-    return f"{text}\nEach batch is scored {shown[0]['predict']} its update. {counting_note(rows)}".strip()
+    return f"{text}\n{order_note(shown[0]['predict'])}. {counting_note(rows)}".strip()
+
+
+def order_note(order: str) -> str:
+    return "The model is frozen" if order == "frozen" else f"Each batch is scored {order} its update"
 
 
 def max_detections(row: Row) -> int:

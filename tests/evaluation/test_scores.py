@@ -60,6 +60,7 @@ def test_a_run_says_how_many_detections_count(tiny_config, tmp_path):
     assert row["max_detections"] == 600
     assert row["AP50"] == pytest.approx(sum(row["AP50_by_class"].values()) / 2)
     assert "Up to 600 detections" in comparison_table([row])
+    assert "The model is frozen." in comparison_table([row | {"predict": "frozen"}])
     assert "Up to" not in comparison_table([row | {"max_detections": 100}])
 
 

@@ -11,12 +11,13 @@ from itertools import chain
 from statistics import fmean
 from typing import TypeVar
 
-from ...storage.results import Row, counting_note
+from ...storage.results import Row, counting_note, order_note
 from .bootstrap import RESAMPLES
 from .gains import CONFIDENCE, Comparison, Gain, comparisons_of, mean_of
 from .report import Column, RateSearch, Report, Run
 from .scores import AP50, Score, is_target, score_of
 
+_ORDER_REMARKS = {"after": "scored after", "frozen": "frozen"}
 T = TypeVar("T")
 Value = Score | Gain | float | str | None  # None: not part of the benchmark, or not known yet
 
@@ -51,10 +52,10 @@ class Table:
 
     def printed_rows(self) -> dict[str, list[Printed]]:
         columns = list(zip(*self.rows.values(), strict=True))
-        mixed = self._orders() >= {"before", "after"}
+        marked = {order: _ORDER_REMARKS[order] for order in self._orders() - {self._usual_order()}}
         return {
             label: [
-                _entry(value, values if self.best_within_rows else columns[index], mixed)
+                _entry(value, values if self.best_within_rows else columns[index], marked)
                 for index, value in enumerate(values)
                 if index not in self.unprinted
             ]
@@ -63,9 +64,10 @@ class Table:
 
     def caption(self) -> str:
         sentences = [self.note]
-        if orders := self._orders() - {"frozen"}:
-            exception = ", except where marked" if len(orders) > 1 else ""
-            sentences.append(f"Each batch is scored {max(orders)} its update{exception}.")
+        if order := self._usual_order():
+            sentences.append(
+                order_note(order) + (", except where marked." if self._orders() - {order} else ".")
+            )
         if any(score.spread is not None for score in self._scores()):
             sentences.append("With several seeds, their mean and standard deviation are given.")
         sentences.append(counting_note(row for rows in self.sources.values() for row in rows))
@@ -79,6 +81,9 @@ class Table:
 
     def departures_of(self, label: str) -> list[str]:
         return list(dict.fromkeys(chain(*(row.get("departures", ()) for row in self.sources.get(label, ())))))
+
+    def _usual_order(self) -> str:
+        return next((order for order in ("before", "after", "frozen") if order in self._orders()), "")
 
     def _scores(self) -> list[Score]:
         return [value for values in self.rows.values() for value in values if isinstance(value, Score)]
@@ -125,7 +130,7 @@ def _main_table(report: Report) -> Table:
         rows = {
             method: [*values, _mean_if_complete(_averaged(report, values))] for method, values in rows.items()
         }
-    note = "AP50 in each condition, starting from the source model."
+    note = "AP50 in each condition, starting afresh."
     if any(len(_streams(column)) > 1 for column in report.columns):
         note += " A sequence counts with the mean of its streams."
     return Table("Results", headers, rows, note + _control_note(report), in_terminal=True)
@@ -228,7 +233,7 @@ def _forgetting_table(report: Report) -> Table | None:
         if any(method in column.runs for column in columns)
     }
     headers = [f"after {column.label}" for column in columns]
-    note = "AP50 on the clear set, with the adapted model frozen."
+    note = "AP50 on the clear set, after adapting."
     return Table("Forgetting", headers, rows, note) if columns else None
 
 
@@ -286,7 +291,7 @@ def _comparable(value: Value) -> float | None:
     return value if isinstance(value, float) else None
 
 
-def _entry(value: Value, rivals: Sequence[Value], mark_after: bool) -> Printed:
+def _entry(value: Value, rivals: Sequence[Value], marked: dict[str, str]) -> Printed:
     # As they are printed, so that equal figures are marked alike.
     own, *others = (x if x is None else round(x, 1) for x in map(_comparable, (value, *rivals)))
     contest = [number for number in others if number is not None]
@@ -301,7 +306,7 @@ def _entry(value: Value, rivals: Sequence[Value], mark_after: bool) -> Printed:
         return Printed(f"{value:.1f}", rank=rank)
     if value.mean is None:
         return Printed(value.status)
-    remarks = value.remarks + (["scored after"] if mark_after and "after" in value.orders else [])
+    remarks = value.remarks + [text for order, text in marked.items() if order in value.orders]
     spread = "" if value.spread is None else f"{value.spread:.1f}"
     return Printed(f"{value.mean:.1f}", spread, "; ".join(remarks), rank)
 

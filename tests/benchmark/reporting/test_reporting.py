@@ -113,6 +113,13 @@ def test_mixed_prediction_orders_are_marked():
     assert "before its update, except where marked" in table.caption()
 
 
+def test_a_frozen_row_is_marked_or_else_named_in_the_caption():
+    frozen = {"kept": [run(row(2.0, predict="frozen", is_target=True))]}
+    [alone], [mixed] = (tables_of(report(fog=runs | frozen)) for runs in ({}, {"a": [run(row(1.0))]}))
+    assert [table.printed_rows()["kept"][0].remark for table in (alone, mixed)] == ["", "frozen"]
+    assert alone.caption().endswith("The model is frozen.")
+
+
 def test_rounds_and_forgetting():
     rows = [
         row(float(round_), round=round_, dataset=f"kitti_fog_{level}")
