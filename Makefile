@@ -1,8 +1,10 @@
 PYTHON ?= python3
+OLDEST_PYTHON ?= python3.10
 BIN := .venv/bin
 READY := .venv/.ready
+OLDEST := .venv-oldest
 
-.PHONY: demo test setup
+.PHONY: demo test test-oldest setup
 
 demo: $(READY)
 	$(BIN)/cd-buffer demo
@@ -11,7 +13,19 @@ test: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	CUDA_VISIBLE_DEVICES= $(BIN)/pytest --numprocesses 2 --dist loadfile -m "not cuda"
+	$(BIN)/pytest tests/test_devices.py -m cuda
+
+# The commands from end to end, and the tests that lean hardest on other libraries.
+QUICK := tests/test_devices.py tests/test_stored_formats.py tests/config/test_slips.py \
+	tests/data/test_images.py tests/video/test_video_files.py tests/prediction/test_predict_outputs.py \
+	tests/benchmark/reporting tests/modeling/test_checkpoints.py tests/modeling/test_libraries.py \
+	tests/modeling/test_runtime.py "tests/modeling/test_ultralytics.py::test_a_checkpoint[detect]"
+
+test-oldest: $(OLDEST)/.ready
+	rm -rf $(OLDEST)/demo
+	$(OLDEST)/bin/cd-buffer demo --output $(OLDEST)/demo
+	CUDA_VISIBLE_DEVICES= $(OLDEST)/bin/pytest --disable-warnings $(QUICK)
 
 setup: $(READY)
 
@@ -24,4 +38,13 @@ $(READY): setup.py
 		"$$($(BIN)/python -c "import sysconfig; print(sysconfig.get_path('purelib'))")/existing.pth"; }
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[dev]"
 	$(BIN)/cd-buffer install-detectron2
+	touch $@
+
+# Each dependency at the floor that setup.py gives it.
+$(OLDEST)/.ready: setup.py
+	test -x $(OLDEST)/bin/pip || $(OLDEST_PYTHON) -m venv $(OLDEST)
+	grep -oE '"[A-Za-z0-9_-]+>=[^"]+"' setup.py | sed 's/"//g; s/>=/==/' > $(OLDEST)/floors.txt
+	$(OLDEST)/bin/python -m pip install --quiet --disable-pip-version-check --editable . \
+		--requirement $(OLDEST)/floors.txt hypothesis pytest
+	$(OLDEST)/bin/cd-buffer install-detectron2
 	touch $@

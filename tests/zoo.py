@@ -113,8 +113,10 @@ def transformers_detector(name):
     shared |= {"encoder_layers": 1, "encoder_ffn_dim": 16, "decoder_ffn_dim": 16}
     if name == "detr":
         backbone = library.ResNetConfig(**widths, out_features=["stage4"])
+        # Transformers 4 would add a backbone of timm's.
+        no_other = {"backbone": None, "use_timm_backbone": False, "use_pretrained_backbone": False}
         network = library.DetrForObjectDetection(
-            library.DetrConfig(backbone_config=backbone, init_std=0.3, **shared)
+            library.DetrConfig(backbone_config=backbone, init_std=0.3, **shared, **no_other)
         )
         processor = library.DetrImageProcessor(size={"shortest_edge": 64, "longest_edge": 160})
     else:

@@ -72,7 +72,7 @@ def build_parser() -> ArgumentParser:
             )
         )
     commands.add_parser(
-        "install-detectron2", help="install a compiler-free build of Detectron2, unless one is there"
+        "install-detectron2", help="install Detectron2 (with no compiler) and ONNX Runtime, where missing"
     )
     return parser
 

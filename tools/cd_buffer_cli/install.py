@@ -1,4 +1,4 @@
-"""Installs Detectron2 without a compiler, for those who do not have it."""
+"""Installs Detectron2 without a compiler, and ONNX Runtime, for those who do not have them."""
 
 import hashlib
 import importlib
@@ -16,6 +16,7 @@ SHA256 = "491af0c7f79bdb2d178e46f6cb16a97c4ac968d45c41ea3f6b6435d59bbee561"
 REQUIREMENTS = ["cloudpickle", "hydra-core", "omegaconf<2.4", "packaging", "termcolor", "yacs"]
 # Detectron2's model_zoo imports pkg_resources, which later releases of setuptools warn of, and then lack.
 SETUPTOOLS = "setuptools>=78.1.1,<80.5"
+RUNTIME = "onnxruntime>=1.20.1"
 
 MISSING = """\
 error: Detectron2 is not installed. To install a build that needs no compiler, run
@@ -37,6 +38,9 @@ def install_detectron2() -> None:
     if _model_zoo_lacks_pkg_resources():
         _pip("install", SETUPTOOLS)
         print(f"Installed {SETUPTOOLS}, whose pkg_resources `detectron2.model_zoo` needs.")
+    if not _has("onnxruntime"):  # which onnxruntime-gpu and other builds provide too
+        _pip("install", RUNTIME)
+        print("Installed ONNX Runtime, which speeds up models on the CPU.")
 
 
 def _model_zoo_lacks_pkg_resources() -> bool:
