@@ -1,5 +1,6 @@
 """Refuses a device, or a size, that no run could use."""
 
+import re
 from operator import attrgetter
 
 import torch
@@ -11,14 +12,9 @@ from .model import is_module
 DEVICE_TYPES = ["cpu", "cuda"]
 MAX_SIDE = 16_384  # pixels; the longer side of a photograph of 200 megapixels
 _MOST = {
-    "INPUT.LONGER_SIDE": MAX_SIDE,
-    "INPUT.CROP.SIZE": MAX_SIDE,
-    "INPUT.OBJECT_CROP.SIZE": MAX_SIDE,
-    "SOLVER.IMS_PER_BATCH": 4096,
-    "TTA.BATCH_SIZE": 4096,
-    "TTA.LOOK_AHEAD": 4096,
-    "TTA.ROUNDS": 100_000,
-    "TTA.CURVE_POINTS": 100_000,
+    **dict.fromkeys(("INPUT.LONGER_SIDE", "INPUT.CROP.SIZE", "INPUT.OBJECT_CROP.SIZE"), MAX_SIDE),
+    **dict.fromkeys(("SOLVER.IMS_PER_BATCH", "TTA.BATCH_SIZE", "TTA.LOOK_AHEAD"), 4096),
+    **dict.fromkeys(("TTA.ROUNDS", "TTA.CURVE_POINTS"), 100_000),
     "DATALOADER.NUM_WORKERS": 256,
     "TEST.DETECTIONS_PER_IMAGE": 2**31 - 1,
     "SEED": 2**63 - 1,
@@ -45,17 +41,10 @@ def check_sizes(cfg: CfgNode) -> None:
 
 
 def check_device(cfg: CfgNode) -> None:
-    name = cfg.MODEL.DEVICE
-    try:
-        device = torch.device(name)
-    except RuntimeError as error:
-        raise UserError(f"MODEL.DEVICE '{name}' is not a device. Use cpu or cuda.") from error
-    if device.type not in DEVICE_TYPES:
-        raise UserError(f"MODEL.DEVICE is {name}, which is not supported. Use cpu or cuda.")
-    if device.type != "cuda":
-        return
-    if not torch.cuda.is_available():
+    name = str(cfg.MODEL.DEVICE)
+    if not (parts := re.fullmatch(rf"({'|'.join(DEVICE_TYPES)})(?::(0|[1-9][0-9]*))?", name)):
+        raise UserError(f"MODEL.DEVICE '{name}' is not a device that is supported. Use cpu or cuda.")
+    if parts[1] == "cuda" and not torch.cuda.is_available():
         raise UserError(f"MODEL.DEVICE is {name}, but PyTorch finds no GPU. Use MODEL.DEVICE cpu.")
-    # From the name, because PyTorch keeps the number in 8 bits.
-    if int(str(name).partition(":")[2] or 0) > (last := torch.cuda.device_count() - 1):
+    if parts[1] == "cuda" and int(parts[2] or 0) > (last := torch.cuda.device_count() - 1):
         raise UserError(f"MODEL.DEVICE is {name}, but the last GPU that PyTorch finds is cuda:{last}.")

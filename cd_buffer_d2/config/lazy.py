@@ -32,10 +32,8 @@ ANY_MODELS_KEYS = (
 def read_lazy(path: str | Path) -> Any:
     try:
         lazy = deepcopy(_run_once(Path(path).absolute(), Path(path).read_bytes()))
-    except (SyntaxError, ImportError, AssertionError, OSError) as error:
+    except (SyntaxError, ImportError, AssertionError, OSError, RecursionError) as error:
         raise UserError(f"{path} is not a valid lazy config: {error}") from error
-    except RecursionError:
-        raise UserError(f"{path} is nested without end, or its imports lead round in a circle.") from None
     if OmegaConf.select(lazy, "model._target_") is None:
         raise UserError(f"{path} defines no lazy `model`. If it builds one, give --model {path}:FUNCTION.")
     return lazy

@@ -78,11 +78,10 @@ def load_plugins(cfg: CfgNode, overrides: Sequence[Any], listed: Sequence[str] =
 
     As Detectron2's projects do, a plugin adds keys in a function named add_<something>_config.
     """
-    scratch = CfgNode({"TTA": {"PLUGINS": tuple(listed), "OPTIONS": {}}})
+    scratch = changed(default_config(), {"TTA.PLUGINS": tuple(listed)})
     for key, value in zip(overrides[::2], overrides[1::2], strict=False):
         if key == "TTA.PLUGINS":
-            _override(scratch, key, value)
-    mend_slips(scratch)
+            apply_overrides(scratch, [key, value])
     for plugin in scratch.TTA.PLUGINS:
         for name, add_keys in names_in(plugin).items():
             if re.fullmatch(r"add_\w+_config", name) and add_keys is not add_cd_buffer_config:
@@ -104,15 +103,11 @@ def listed_plugins(name: str | Path) -> Sequence[str]:
 def _read_yaml(path: Path) -> tuple[CfgNode, Sequence[str]]:
     """Its keys, and the plugins that it lists."""
     try:
-        given = read_with_bases(path)
+        given = read_with_bases(path, default_config())
     except UserError:
         raise
     except (yaml.YAMLError, ValueError, AssertionError, OSError, AttributeError, TypeError) as error:
-        raise UserError(f"{path} is not a valid Detectron2 config: {str(error).splitlines()[0]}") from error
-    try:
-        mend_slips(given)
-    except UserError as error:
-        raise UserError(f"{path}: {error}") from error
+        raise UserError(f"{path} is not a valid Detectron2 config: {' '.join(str(error).split())}") from error
     return given, given.get("TTA", {}).get("PLUGINS", ())
 
 
@@ -186,24 +181,20 @@ def apply_overrides(cfg: CfgNode, overrides: Sequence[Any]) -> None:
     if len(overrides) % 2:
         given = " ".join(map(str, overrides))
         raise UserError(f"Overrides come as KEY VALUE pairs after the flags, but got: {given}")
-    for key, value in zip(overrides[::2], overrides[1::2], strict=True):
-        _override(cfg, key, value)
-    mend_slips(cfg)
-    check_sizes(cfg)
-
-
-def _override(cfg: CfgNode, key: str, value: Any) -> None:
     known = dict(config_items(cfg))
-    if key not in known and _is_new_option(cfg, str(key)):
-        known[key] = cfg.TTA.OPTIONS[key.removeprefix(OPTIONS_PREFIX)] = None
-    if key not in known:
-        raise unknown_name("config key", key, known)
-    check_applies(cfg, key)
-    try:
-        cfg.merge_from_list([key, _spelled_for(known[key], value)])
-    except (ValueError, TypeError) as error:
-        raise wrong_type(key, known[key], value) from error
-    note_limit(cfg, key)
+    for key, value in zip(overrides[::2], overrides[1::2], strict=True):
+        if key not in known and _is_new_option(cfg, str(key)):
+            known[key] = cfg.TTA.OPTIONS[key.removeprefix(OPTIONS_PREFIX)] = None
+        if key not in known:
+            raise unknown_name("config key", key, known)
+        check_applies(cfg, key)
+        try:
+            cfg.merge_from_list([key, _spelled_for(known[key], value)])
+        except (ValueError, TypeError) as error:
+            raise wrong_type(key, known[key], value) from error
+        note_limit(cfg, key)
+    mend_slips(cfg, default_config())
+    check_sizes(cfg)
 
 
 def changed(cfg: CfgNode, values: Mapping[str, Any]) -> CfgNode:

@@ -14,7 +14,7 @@ from ..errors import UserError
 from ..storage.files import write_bytes
 from .dataset import Extent
 from .folders import list_files, walk_files
-from .levels import Levels, is_narrow
+from .levels import Levels, is_narrow, on_16_bit_scale
 from .orientation import upright, upright_size
 
 # Pillow only recognises these, or has Ghostscript run the file.
@@ -30,7 +30,6 @@ IMAGE_SUFFIXES = tuple(sorted({*_FORMAT_OF, ".mpo", ".heic", ".heics", ".heif", 
 _UNREAD_SUFFIXES = {".avif", ".jxl", ".exr", ".dng", ".cr2", ".nef", ".arw"} - {*_FORMAT_OF}
 WRITTEN_SUFFIXES = (".jpg", ".jpeg", ".png")
 MAX_PIXELS = 2**28  # 268 million; the largest phone cameras have 200
-_OVERSHOOT = 0.25  # of the range, as filters leave it in floating-point images
 
 
 class UnreadableImage(UserError):
@@ -83,14 +82,9 @@ def to_8_bit_bgr(pixels: np.ndarray, levels: Levels) -> np.ndarray:
 
 
 def _grey_values(values: np.ndarray, file_format: str | None) -> np.ndarray:
-    """Files of 32-bit numbers do not say what white is."""
     if values.itemsize == 2 or (file_format in ("PNG", "PPM") and values.dtype.kind == "i"):
         return values.astype(np.uint16)
-    least, most = values.min(), values.max()
-    white = next((white for white in (1, 255, 65535) if most <= (1 + _OVERSHOOT) * white), None)
-    if white is None or least < -_OVERSHOOT * white:
-        raise ValueError(f"its values run from {least:g} to {most:g}; scale them to 0 to 1, or to 0 to 255")
-    return values.astype(np.float32) * (65535 / white)
+    return on_16_bit_scale(values)
 
 
 def read_value_map(path: str | Path) -> np.ndarray:

@@ -14,7 +14,7 @@ from xml.etree import ElementTree
 
 import yaml
 
-from ..config.yaml_files import parse_yaml
+from ..config import yaml_files
 from ..errors import UserError
 from .dataset import Extent, Id
 
@@ -81,7 +81,8 @@ def read_json(path: Path) -> Any:
 
 
 def read_yaml(path: Path) -> Any:
-    return parse_yaml(read_text(path), path, loader=yaml.BaseLoader)  # all strings: a class may be "no"
+    """All values are strings, so that a class may be called "no"."""
+    return yaml_files.read_yaml(path, build=yaml.BaseLoader("").construct_document)
 
 
 def read_xml(path: Path) -> ElementTree.Element:

@@ -11,9 +11,8 @@ import zoo
 from cd_buffer_cli import main
 from cd_buffer_d2 import AdaptivePredictor, SourceTrainer, TTATrainer, UserError, learn, load_config
 from cd_buffer_d2.config.bounds import check_device
-from cd_buffer_d2.config.loading import ZOO, config_items, decisive_settings
+from cd_buffer_d2.config.loading import ZOO, config_items, decisive_settings, default_config
 from cd_buffer_d2.config.model import class_indices
-from cd_buffer_d2.config.slips import read_with_bases
 from cd_buffer_d2.config.yaml_files import read_yaml
 from cd_buffer_d2.data import load_dataset, parsing
 from cd_buffer_d2.video import read_detections
@@ -50,7 +49,7 @@ def refusal(call, *arguments, **settings):
         ("a: &a [*a]", "an alias holds itself"),
         (LAUGHS.replace("x", "x" * 100), "aliases repeat over"),
         ("#" * (2**22 + 1), "larger than 4 MiB"),
-        ("[a]: 1", "line 1 has a list"),
+        ("[a]: 1", "unhashable key"),
         ("a: 1\n b: 2", "line 2: not valid YAML"),
         ("a: \x01", "not valid YAML"),
     ],
@@ -73,7 +72,8 @@ def test_aliases_merges_and_a_harmless_repeat_are_read_as_pyyaml_reads_them(writ
 @pytest.mark.parametrize("name", ["retinanet_R_50_FPN_1x", "fast_rcnn_R_50_FPN_1x"])
 def test_a_stock_config_is_read_as_detectron2_reads_it(name):
     path = ZOO / f"COCO-Detection/{name}.yaml"
-    assert read_with_bases(path) == CfgNode.load_yaml_with_base(str(path), allow_unsafe=True)
+    (stock := default_config()).merge_from_file(str(path))
+    assert load_config(path) == stock
 
 
 def test_bases_are_checked_too_and_come_to_an_end(written):
@@ -85,7 +85,7 @@ def test_bases_are_checked_too_and_come_to_an_end(written):
         written(f"_BASE_: {link + 1}.yaml", f"{link}.yaml")
     assert "more than 64 files" in refusal(load_config, written("_BASE_: 0.yaml"))
     assert "gone.yaml" in refusal(load_config, written("_BASE_: gone.yaml"))
-    assert "in a circle" in refusal(load_config, written("from .own import model", "own.py"))
+    assert "recursion" in refusal(load_config, written("from .own import model", "own.py"))
 
 
 def test_an_empty_section_keeps_the_bases_keys_and_an_empty_value_is_empty(written):

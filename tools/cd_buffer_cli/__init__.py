@@ -4,6 +4,7 @@ It stands outside cd_buffer_d2 because importing that package loads PyTorch and 
 --help must answer at once, and install-detectron2 must work while Detectron2 is missing.
 """
 
+import gc
 import importlib
 import logging
 import os
@@ -14,7 +15,6 @@ from collections.abc import Sequence
 from .arguments import build_parser
 from .commands import COMMANDS
 from .install import MISSING, has_detectron2, install_detectron2
-from .memory import warning_of_full_memory
 
 # Deprecations inside Detectron2 and its libraries, which a user cannot act on.
 _NOISE = (
@@ -34,14 +34,19 @@ def main(argv: Sequence[str] | None = None) -> None:
     if not has_detectron2():
         sys.exit(MISSING)
     _silence_library_noise()
-    from cd_buffer_d2.errors import UserError  # isort: skip  (before PyTorch, for the package's `openmp`)
+    if "cd_buffer_d2" not in sys.modules:  # collections during its import, and at exit, only cost a second
+        gc.disable()
+        importlib.import_module("cd_buffer_d2")  # before PyTorch, for the package's `openmp`
+        gc.freeze()
+        gc.enable()
     import torch
+
+    from cd_buffer_d2.errors import UserError
 
     batch = "SOLVER.IMS_PER_BATCH" if args.command == "train" else "TTA.BATCH_SIZE"
     smaller = f"Lower {batch} or the input size."
     try:
-        with warning_of_full_memory(smaller):
-            importlib.import_module(f"{COMMANDS[args.command].__name__}.run").run(args)
+        importlib.import_module(f"{COMMANDS[args.command].__name__}.run").run(args)
     except (UserError, OSError) as error:
         sys.exit(f"error: {error}")
     except torch.OutOfMemoryError:

@@ -46,7 +46,8 @@ def add_detector(parser: ArgumentParser, any_model: bool = True) -> None:
 
 
 def _add_limits(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("detections", "Each is the model's own unless given.").add_argument
+    note = "Each is the model's own unless given,\nbut --min-score is 0.05 for Ultralytics and Transformers."
+    add = parser.add_argument_group("detections", note).add_argument
     add("--imgsz", type=positive, metavar="PIXELS", help="scale each frame's longer side to this")
     add("--min-score", type=fraction, metavar="SCORE", help="return only detections above this, from 0 to 1")
     add("--iou", type=fraction, metavar="IOU", help="the most that two boxes of a class may overlap (NMS)")
