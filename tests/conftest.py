@@ -1,8 +1,10 @@
 import logging
 import os
+import random
 import signal
 from functools import cache
 
+import numpy as np
 import pytest
 import torch
 
@@ -42,6 +44,22 @@ def _isolated(tmp_path_factory):
     torch.set_num_threads(1)
     # A background shell ignores Ctrl-C, and the commands that the tests interrupt would inherit that.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def seed_all(seed):
+    for seed_one in (random.seed, np.random.seed, torch.default_generator.manual_seed):
+        seed_one(seed)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_fixture_setup():
+    """No fixture's draws, and no test's, depend on luck or on what ran before."""
+    seed_all(0)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_call():
+    seed_all(1)
 
 
 @pytest.fixture(autouse=True)

@@ -118,9 +118,24 @@ class _PythonValues(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
+def _as_on_the_cpu(function):
+    """Autocast knows no "meta"."""
+
+    def call(device_type="cuda", *args, **kwargs):
+        return function("cpu" if device_type == DEVICE.type else device_type, *args, **kwargs)
+
+    return call
+
+
 @contextmanager
 def pretend_device():
     """Gives the count of reads from the device, by operator."""
     reads = Counter()
-    with patch.object(bounds, "DEVICE_TYPES", ["cpu", DEVICE.type]), _PythonValues(), _Operators(reads):
+    autocast = {name: _as_on_the_cpu(getattr(torch, name)) for name in ("autocast", "is_autocast_enabled")}
+    with (
+        patch.object(bounds, "DEVICE_TYPES", ["cpu", DEVICE.type]),
+        patch.multiple(torch, **autocast),
+        _PythonValues(),
+        _Operators(reads),
+    ):
         yield reads

@@ -57,7 +57,14 @@ def ranked(scores):
     return pytest.approx(sorted(scores.tolist(), reverse=True), abs=1e-6)
 
 
-def test_each_limit_takes_effect(build):
+def greatest_overlap(found):
+    """Of two boxes of one class."""
+    same_class = found.pred_classes[:, None] == found.pred_classes
+    overlaps = box_iou(found.pred_boxes.tensor, found.pred_boxes.tensor).nan_to_num().triu(1)
+    return (overlaps * same_class).max()
+
+
+def test_the_limits_on_score_count_and_class_take_effect(build):
     model = build(*EVERYTHING)
     everything = detect(model)
     cut = everything.scores.unique()[-4:-2].mean().item()
@@ -77,13 +84,15 @@ def test_each_limit_takes_effect(build):
     assert found.pred_classes.tolist() == [1, 1]
     assert everything.scores[everything.pred_classes == 1].topk(2)[0].tolist() == ranked(found.scores)
 
-    found = detect(build(*EVERYTHING, MAX_IOU, 0.1))
-    same_class = found.pred_classes[:, None] == found.pred_classes
-    overlaps = box_iou(found.pred_boxes.tensor, found.pred_boxes.tensor).nan_to_num().triu(1) * same_class
-    assert len(found) < len(everything)
-    assert overlaps.max() <= 0.1 or isinstance(
-        getattr(model, "module", None), torch.nn.Module
-    )  # clipped since
+
+def test_the_limit_on_overlap_takes_effect(build, request):
+    clips_late = request.node.callspec.id == "retinanet"  # after NMS, which changes the overlaps
+    small = ["MODEL.ANCHOR_GENERATOR.SIZES", [[8]]] if clips_late else []
+    everything, found = (detect(build(*EVERYTHING, *small, MAX_IOU, most)) for most in (1.0, 0.1))
+    if clips_late:
+        everything, found = (x[x.pred_boxes.inside_box(x.image_size, -1)] for x in (everything, found))
+    assert 1 < len(found) < len(everything)
+    assert greatest_overlap(found) <= 0.1 < greatest_overlap(everything)
 
 
 def test_a_module_keeps_its_own_limits_until_one_is_set():
