@@ -7,11 +7,10 @@ from detectron2.config import CfgNode
 
 from ..data import Dataset
 from ..engine.streams import plan_streams, stream_order
-from ..methods.registry import resolved
 from ..methods.source_statistics import load_source
 from .cells import Cell
 from .plan import Plan
-from .reporting.report import Column, RateSearch, Report, Run
+from .reporting.report import Column, Report, Run
 
 
 def collect_report(plan: Plan) -> Report:
@@ -33,11 +32,14 @@ def collect_report(plan: Plan) -> Report:
         )
         for condition in description.conditions
     ]
-    searches = [_rate_search(plan, method) for method in plan.searched]
+    searched = [
+        Column(f"{rate:g}", {row: list(map(run_of, cells[rate])) for row, cells in plan.searched.items()})
+        for rate in next(iter(plan.searched.values()), ())
+    ]
     rows = description.rows_for(plan.detector)
     unadapted = next((row for row in rows if description.methods[row]["TTA.METHOD"] == "none"), None)
     report = Report(
-        description.title, rows, columns, searches, unadapted, plan.detector, description.is_video
+        description.title, rows, columns, searched, unadapted, plan.detector, description.is_video
     )
     return replace(report, reference=description.reference or unadapted)
 
@@ -45,18 +47,6 @@ def collect_report(plan: Plan) -> Report:
 def run_of(cell: Cell) -> Run:
     load_dataset, order = partial(_dataset, cell.cfg), partial(stream_order, cell.cfg)
     return Run(cell.title, cell.folder, cell.rows(), cell.error, load_dataset, order, cell.cfg.TTA.BATCH_SIZE)
-
-
-def _rate_search(plan: Plan, method: str) -> RateSearch:
-    by_rate = plan.searched[method]
-    cfg = next(iter(by_rate.values()))[0].cfg
-    return RateSearch(
-        method,
-        condition=", ".join(cfg.DATASETS.TEST),
-        runs={rate: [run_of(cell) for cell in cells] for rate, cells in by_rate.items()},
-        default=resolved(cfg, {"TTA.LR": None}).TTA.LR,
-        found=plan.found_rate(method),
-    )
 
 
 def _dataset(cfg: CfgNode, spec: str) -> Dataset:

@@ -388,7 +388,8 @@ def test_a_row_waits_for_its_search_and_takes_the_best_rate(describe):
     finish(searched[2], 20.0)
     study.run()
     assert yaml.safe_load((study.cell("cd_buffer").folder / "config.yaml").read_text())["TTA"]["LR"] == 0.01
-    assert "|cd_buffer|10.0|**30.0**|*20.0*|1e-3|1e-2|" in study.table().replace(" ", "")
+    assert "|cd_buffer|10.0|**30.0**|*20.0*|" in study.table().replace(" ", "")
+    assert study.values()["Learning-rate search", "cd_buffer", "0.01"]["value"] == "30.0"
 
 
 def test_a_failed_cell_is_reported_and_tried_again(describe, monkeypatch):

@@ -1,20 +1,19 @@
-"""A finished stream's AP50 on resamples of its images, kept in a file beside its detections."""
+"""A finished stream's AP50 on resamples of its images."""
 
 import json
 import zlib
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 from ...errors import UserError
 from ...evaluation.matches import COCO_DETECTIONS, Matches, match
-from ...storage.formats import BOOTSTRAP
 
 RESAMPLES = 1000
-CACHE_FILE = "bootstrap.safetensors"
 _INPUTS = ("ground_truth.json", "coco_instances_results.json")
 
 
@@ -44,29 +43,19 @@ def draws(file_names: Sequence[str]) -> np.ndarray:
 
 
 def bootstrap_of(folder: Path, has_unreadable: bool, max_detections: int = COCO_DETECTIONS) -> Bootstrap:
-    """From the files that the evaluator left in a stream's folder."""
-    try:
-        contents = [(folder / name).read_bytes() for name in _INPUTS]
-        identity = [RESAMPLES, max_detections, *map(zlib.crc32, contents)]
-        if (folder / CACHE_FILE).exists():
-            tensors, header = BOOTSTRAP.load(folder / CACHE_FILE, "Remove it; the next report makes it anew.")
-            if header["identity"] == identity:
-                arrays = {name: tensor.numpy() for name, tensor in tensors.items()}
-                resampled, files = arrays.pop("resampled"), arrays.pop("files")
-                return Bootstrap(Matches(**arrays), resampled, files)
-        truth, detections = map(json.loads, contents)
-        left_out = set()
-        if has_unreadable:  # only this file tells an unreadable image from one with no detection
-            seen = {entry["image_id"] for entry in torch.load(folder / "instances_predictions.pth")}
-            left_out = {image["id"] for image in truth["images"]} - seen
-    except (OSError, json.JSONDecodeError) as error:
-        raise UserError(
-            f"{folder} has lost its detections or ground truth ({error}). Remove its cell and run again."
-        ) from error
+    truth, detections = read_scored(folder)
+    left_out = set()
+    if has_unreadable:  # only this file tells an unreadable image from one with no detection
+        seen = {entry["image_id"] for entry in torch.load(folder / "instances_predictions.pth")}
+        left_out = {image["id"] for image in truth["images"]} - seen
     matches = match(truth, detections, left_out, max_detections)
-    file_names = [image["file_name"] for image in truth["images"]]
-    resampled, files = matches.ap50(draws(file_names)), np.unique(file_names, return_inverse=True)[1]
-    arrays = asdict(matches) | {"resampled": resampled, "files": files}
-    tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
-    BOOTSTRAP.save(folder / CACHE_FILE, tensors, {"identity": identity})
-    return Bootstrap(matches, resampled, files)
+    names = [image["file_name"] for image in truth["images"]]
+    return Bootstrap(matches, matches.ap50(draws(names)), np.unique(names, return_inverse=True)[1])
+
+
+def read_scored(folder: Path) -> list[Any]:
+    """The ground truth and the detections that the evaluator left in a stream's folder."""
+    try:
+        return [json.loads((folder / name).read_bytes()) for name in _INPUTS]
+    except (OSError, json.JSONDecodeError) as error:
+        raise UserError(f"{folder} has lost its detections or ground truth ({error}). Rerun it.") from error

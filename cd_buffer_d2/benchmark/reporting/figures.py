@@ -73,15 +73,11 @@ def lines(plot: Plot, axes: Axes) -> None:
             markevery=-(-len(points) // _MOST_MARKERS),
             markersize=4,
         )
-    _add_legend(axes, axes.lines, list(plot.series))
-
-
-def bars(plot: Plot, axes: Axes) -> None:
-    width, shades = 0.8 / len(plot.series), np.linspace(0.95, 0.35, len(plot.series))
-    for index, points in enumerate(plot.series.values()):
-        centres = np.array(list(points)) + (index + 0.5) * width - 0.4
-        axes.bar(centres, list(points.values()), width, color=matplotlib.colormaps["Blues"](shades[index]))
-    _add_legend(axes, axes.containers, list(plot.series))
+    columns = max(1, (_LETTERS_ACROSS + 20) // (max(map(len, plot.series)) + 7))
+    above: Any = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": columns}
+    legend = axes.legend(axes.lines, ["-"] * len(plot.series), frameon=False, fontsize="small", **above)
+    for text, name in zip(legend.get_texts(), plot.series, strict=True):
+        text.set_text(_wrapped(name))  # afterwards, since Matplotlib hides a name that starts with "_"
 
 
 def marks(plot: Plot, axes: Axes) -> None:
@@ -93,14 +89,6 @@ def marks(plot: Plot, axes: Axes) -> None:
     axes.set_yticks(range(len(plot.series)), list(plot.series), fontsize="x-small")
     axes.set(ylabel=plot.names[0], ylim=(len(plot.series) - 0.5, -0.5))
     axes.figure.set(figheight=max(3.2, 0.16 * len(plot.series)))
-
-
-def _add_legend(axes: Axes, drawn: Sequence[Any], names: Sequence[str]) -> None:
-    columns = max(1, (_LETTERS_ACROSS + 20) // (max(map(len, names)) + 7))
-    place: Any = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": columns}
-    legend = axes.legend(drawn, ["-"] * len(names), frameon=False, fontsize="small", **place)
-    for text, name in zip(legend.get_texts(), names, strict=True):
-        text.set_text(_wrapped(name))  # afterwards, since Matplotlib hides a name that starts with "_"
 
 
 def _wrapped(name: str, width: int = _LETTERS_ACROSS) -> str:

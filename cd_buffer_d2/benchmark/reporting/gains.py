@@ -78,7 +78,7 @@ def comparisons_of(report: Report) -> dict[str, list[Comparison | None]]:
         try:
             streams = [(run, row) for run in runs for row in filter(is_target, run.rows)]
             return mean_of([of_stream(run, row, references) for run, row in streams])
-        except UserError as error:  # the other tables need only results.json
+        except (UserError, FileNotFoundError) as error:  # the other tables need only results.json
             logger.warning("%s has no gain: %s", runs[0].title, error)
             return None
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ...errors import UserError
 from ...storage.json_files import refuse_newer
-from .figures import Plot, bars, lines, marks
+from .figures import Plot, lines, marks
 from .report import Column, Report, Run
 from .scores import is_target, score_of
 
@@ -97,7 +97,7 @@ def _stages(report: Report) -> Iterator[Plot]:
                 series[stage.replace("stage", "stage ")][index] = value
         if series:
             ticks = [column.label if column.series is None else f"{column.severity:g}" for column in measured]
-            yield Plot(f"{method}, by {name}", ("stage", name, "discrepancy"), series, bars, ticks)
+            yield Plot(f"{method}, by {name}", ("stage", name, "discrepancy"), series, lines, ticks)
 
 
 def _by_stage(column: Column, method: str) -> dict[str, float]:

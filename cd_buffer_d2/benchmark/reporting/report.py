@@ -32,24 +32,13 @@ class Column:
 
 
 @dataclass(frozen=True)
-class RateSearch:
-    """The learning rates that one row tried."""
-
-    method: str
-    condition: str
-    runs: dict[float, list[Run]]
-    default: float
-    found: float | None
-
-
-@dataclass(frozen=True)
 class Report:
     """Of one detector."""
 
     title: str
     methods: list[str]  # row labels
     columns: list[Column]
-    searches: list[RateSearch] = field(default_factory=list)
+    searched: list[Column] = field(default_factory=list)  # one for each learning rate that was tried
     unadapted: str | None = None  # the label of its row
     detector: str = ""  # its label, if the benchmark names its detectors
     is_video: bool = False  # whether its conditions are consecutive frames
@@ -59,8 +48,7 @@ class Report:
         return f"{self.detector}: {text}" if self.detector else text
 
     def failures(self) -> list[Run]:
-        groups = [runs for search in self.searches for runs in search.runs.values()]
-        groups += [runs for column in self.columns for runs in column.runs.values()]
+        groups = [runs for column in (*self.searched, *self.columns) for runs in column.runs.values()]
         return [run for runs in groups for run in runs if run.error]
 
     def series(self) -> dict[str, list[Column]]:

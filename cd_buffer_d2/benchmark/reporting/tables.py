@@ -14,7 +14,7 @@ from typing import TypeVar
 from ...storage.results import Row, counting_note, order_note
 from .bootstrap import RESAMPLES
 from .gains import CONFIDENCE, Comparison, Gain, comparisons_of, mean_of
-from .report import Column, RateSearch, Report, Run
+from .report import Column, Report, Run
 from .scores import AP50, Score, is_target, score_of
 
 _ORDER_REMARKS = {"after": "scored after", "frozen": "frozen"}
@@ -99,7 +99,7 @@ def tables_of(report: Report) -> list[Table]:
         *map(_class_table, report.columns),
         *map(_sequence_table, report.columns),
         _forgetting_table(report),
-        _search_table(report.searches),
+        _search_table(report.searched),
     ]
     return [placed(table, report) for table in tables if table is not None]
 
@@ -237,23 +237,12 @@ def _forgetting_table(report: Report) -> Table | None:
     return Table("Forgetting", headers, rows, note) if columns else None
 
 
-def _search_table(searches: Sequence[RateSearch]) -> Table | None:
-    if not searches:
+def _search_table(columns: Sequence[Column]) -> Table | None:
+    if not columns:
         return None
-    rows: dict[str, list[Value]] = {
-        search.method: [
-            *map(score_of, search.runs.values()),
-            _rate(search.default),
-            None if search.found is None else _rate(search.found),
-        ]
-        for search in searches
-    }
-    note = (
-        f"AP50 at each learning rate on {searches[0].condition}, which the other tables leave out. "
-        "They use the found rate."
-    )
-    headers = [*map(_rate, searches[0].runs), "Default rate", "Found rate"]
-    sources = {x.method: [row for run in chain(*x.runs.values()) for row in run.rows] for x in searches}
+    rows: dict[str, list[Value]] = {x: [score_of(each.runs[x]) for each in columns] for x in columns[0].runs}
+    note = "AP50 at each learning rate, on data that the other tables leave out. They use the best rate."
+    headers, sources = [column.label for column in columns], results_in(columns, rows)
     return Table("Learning-rate search", headers, rows, note, best_within_rows=True, sources=sources)
 
 
@@ -320,8 +309,3 @@ def _without_common_start(names: Iterable[str]) -> dict[str, str]:
 
 def _signed(number: float) -> str:
     return f"{round(number, 1) + 0.0:+.1f}"  # adding 0.0 turns -0.0 into 0.0
-
-
-def _rate(rate: float) -> str:
-    mantissa, exponent = f"{rate:e}".split("e")
-    return f"{float(mantissa):g}e{int(exponent)}"

@@ -1,6 +1,5 @@
 """What only consecutive frames can show: flicker, and what a stock tracker makes of the same boxes."""
 
-import json
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ import numpy as np
 from ...boxes import best_pairs, ious
 from ...errors import UserError
 from ...evaluation.matches import COCO_DETECTIONS, ap50_of
+from .bootstrap import read_scored
 
 SHOWN = 0.25  # the cut at which flicker is counted
 SAME_LABEL = 0.2  # the IoU at which two frames' labels are taken for one object
@@ -27,9 +27,7 @@ class ScoredVideo:
 
     @classmethod
     def read(cls, folder: Path, max_detections: int = COCO_DETECTIONS) -> "ScoredVideo":
-        """From the files that the evaluator left in a stream's folder."""
-        names = ("ground_truth.json", "coco_instances_results.json")
-        truth, detections = (json.loads((folder / name).read_bytes()) for name in names)
+        truth, detections = read_scored(folder)
         return cls(truth, detections, max_detections)
 
     def flicker(self) -> tuple[int, int]:

@@ -217,16 +217,6 @@ def test_an_unreadable_image_is_left_out_as_in_the_score(finished):
     assert matches.ap50(np.ones((1, IMAGES), int)) == exactly([coco_ap50(truth, detections, ids)])
 
 
-def test_matching_is_done_once_and_again_when_the_detections_change(finished, monkeypatch):
-    runs = pair(finished, "fog")
-    first = tables(runs)
-    with monkeypatch.context() as patch:
-        patch.setattr(bootstrap, "match", None)
-        assert tables(runs) == first
-    (runs[1].folder / "1/coco_instances_results.json").write_text("[]")
-    assert tables(runs)["Gain"].rows["ours"][0].interval[1] < 0
-
-
 def test_an_unfinished_or_damaged_cell_has_no_gain_and_no_mean(finished, caplog):
     fog, rain, snow = (pair(finished, name) for name in ("fog", "rain", "snow"))
     (snow[1].folder / snow[1].rows[0]["folder"] / "ground_truth.json").unlink()
