@@ -23,4 +23,3 @@ STUDENT = TensorFormat("student in training", 1)
 
 # Of `benchmark`.
 CELL_OUTCOME = JsonFormat(1)
-BOOTSTRAP = TensorFormat("bootstrap", 1)

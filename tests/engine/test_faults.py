@@ -5,7 +5,6 @@ import os
 import signal
 import subprocess
 import sys
-import time
 
 import pytest
 import torch
@@ -65,14 +64,14 @@ def test_ctrl_c_at_every_step_saves_and_resumes_to_the_same_end(tiny_config, tmp
 def test_a_killed_process_resumes_to_the_same_end(tiny_config, tmp_path, unbroken):
     out = tmp_path / "out"
     arguments = tiny.command("adapt", tiny_config(*RUN, "OUTPUT_DIR", out), tmp_path)
-    command = [sys.executable, tiny.ROOT / "tools/tta_net.py", *arguments[1:]]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
-        while not (out / "metrics.json").exists() or (out / "metrics.json").read_text().count("\n") < 3:
-            assert process.poll() is None, process.stderr.read()
-            time.sleep(0.01)
-        process.kill()
-        assert "arning" not in process.stderr.read()
-    assert len(read_results(out)) < 6
+    script = (
+        "import os, cd_buffer_cli; from cd_buffer_d2 import TTATrainer as T; step = T.run_step; "
+        "T.run_step = lambda self: os.kill(os.getpid(), 9) if self.iter == 3 else step(self); "
+        "cd_buffer_cli.main()"
+    )
+    done = subprocess.run([sys.executable, "-c", script, *arguments], capture_output=True, text=True)
+    assert done.returncode == -9 and "arning" not in done.stderr
+    assert len(read_results(out)) == 1
     main([*arguments, "--resume"])
     assert outcome(out) == unbroken
 

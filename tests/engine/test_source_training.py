@@ -6,10 +6,12 @@ import signal
 
 import pytest
 import torch
+from detectron2.data import DatasetCatalog
 from detectron2.engine import HookBase
 
 import tiny
 from cd_buffer_cli import main
+from cd_buffer_d2.data import load_dataset
 from cd_buffer_d2.engine.source import settings as source_settings
 from cd_buffer_d2.engine.source.trainer import SourceTrainer
 
@@ -230,3 +232,24 @@ def test_crops_around_objects_obey_the_flip(config):
     ]
     assert changed
     assert all(torch.equal(plain.flip(1), flipped) for plain, flipped in changed)
+
+
+def test_a_registered_dataset_trains_masks_as_in_detectron2(tiny_config, tmp_path, request):
+    main(["render", "scenes_train+limit=2", "--output", str(tmp_path / "set")])
+    records = load_dataset(tmp_path / "set").records
+    for box in (box for record in records for box in record["annotations"]):
+        left, top, right, bottom = box["bbox"]
+        box["segmentation"] = [[left, top, right, top, right, bottom]]
+    DatasetCatalog.register("with_masks", lambda: records)
+    request.addfinalizer(lambda: DatasetCatalog.remove("with_masks"))
+    settings = [
+        "DATASETS.TRAIN",
+        ("with_masks",),
+        "DATALOADER.NUM_WORKERS",
+        1,
+        "OUTPUT_DIR",
+        tmp_path / "out",
+    ]
+    trainer = SourceTrainer(tiny_config(*SHORT, *settings, variant="mask"))
+    trainer.train()
+    assert trainer.storage.latest()["loss_mask"][0] > 0
