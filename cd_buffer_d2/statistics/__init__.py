@@ -3,9 +3,9 @@
 The names here are public, for methods of your own.
 """
 
-from .alignment import SourceMaps
 from .box_head import BoxHeadTap
 from .moments import channel_moments
 from .probes import NormInputs, Probe
+from .source_maps import SourceMaps
 
 __all__ = ["BoxHeadTap", "NormInputs", "Probe", "SourceMaps", "channel_moments"]

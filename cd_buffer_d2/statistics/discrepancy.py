@@ -7,26 +7,16 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..modeling import ImageSizes
-from .alignment import SourceMaps
 from .moments import regions
+from .source_maps import SourceMaps
 
-# Features (M, C, H, W) and a reference (1, C, H, W) give a distance per item and channel, (M, C).
+# Features (M, C, H, W) and the source's (1, C, H, W) give a distance per item and channel, (M, C).
 Metric = Callable[[Tensor, Tensor], Tensor]
-
-
-def _l1(x: Tensor, reference: Tensor) -> Tensor:
-    return (x - reference).abs_().mean((2, 3))
-
-
-def _l2(x: Tensor, reference: Tensor) -> Tensor:
-    return (x - reference).square_().mean((2, 3)).sqrt_()
-
-
-def _cosine(x: Tensor, reference: Tensor) -> Tensor:
-    return 1 - F.cosine_similarity(x.flatten(2).to(reference), reference.flatten(2), dim=2)
-
-
-METRICS: dict[str, Metric] = {"l1": _l1, "l2": _l2, "cosine": _cosine}
+METRICS: dict[str, Metric] = {
+    "l1": lambda x, source: (x - source).abs_().mean((2, 3)),
+    "l2": lambda x, source: (x - source).square_().mean((2, 3)).sqrt_(),
+    "cosine": lambda x, source: 1 - F.cosine_similarity(x.flatten(2).to(source), source.flatten(2), dim=2),
+}
 
 
 def image_distances(x: Tensor, sizes: ImageSizes, source: SourceMaps, metric: Metric) -> Tensor:

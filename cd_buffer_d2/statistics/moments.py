@@ -8,10 +8,10 @@ from itertools import groupby
 from typing import Any, NamedTuple
 
 import torch
+from fvcore.nn.distributed import differentiable_all_reduce
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..distributed import sum_in_place
 from ..modeling.image_sizes import ImageSizes, Size
 
 Region = tuple[slice, slice, slice, slice]
@@ -45,17 +45,17 @@ def on_grid(x: Tensor, sizes: ImageSizes, grid: Size) -> Tensor:
     return torch.cat([F.interpolate(crop, grid, mode="nearest-exact") for crop in crops or [x[:0]]])
 
 
-def own_sums(x: Tensor, sizes: ImageSizes, reference: Tensor, shared: bool = False) -> tuple[Tensor, Tensor]:
+def own_sums(x: Tensor, sizes: ImageSizes, reference: Tensor) -> tuple[Tensor, Tensor]:
     """The sums (2, C, h, w) of `x - reference` and of its square, and `Moments.features`.
 
-    They run over this process's images, or if `shared` over all. A `reference` (1, C, 1, 1) also sums over
-    locations. It is a guess of the mean, which keeps the sums' digits.
+    They run over this process's images. A `reference` (1, C, 1, 1) also sums over locations.
+    It is a guess of the mean, which keeps the sums' digits.
     """
     grid = (reference.shape[2], reference.shape[3])
     if grid == (1, 1) or set(sizes.everywhere) == {grid}:
-        return _Sums.apply(x, sizes, reference, shared)
+        return _Sums.apply(x, sizes, reference)
     same = ImageSizes((grid,) * len(sizes.own), (grid,) * sizes.count)
-    return _Sums.apply(on_grid(x, sizes, grid), same, reference, shared)[0], x
+    return _Sums.apply(on_grid(x, sizes, grid), same, reference)[0], x
 
 
 def moments_from(sums: Tensor, count: int, correction: int = 0) -> tuple[Tensor, Tensor]:
@@ -64,16 +64,11 @@ def moments_from(sums: Tensor, count: int, correction: int = 0) -> tuple[Tensor,
     return offset, (torch.addcmul(squares, offset, offset, value=-count) / (count - correction)).clamp(min=0)
 
 
-def location_moments(x: Tensor, sizes: ImageSizes, reference: Tensor) -> Moments:
-    """The mean and unbiased variance over two or more images, each (1, C, h, w) like `reference`."""
-    sums, features = own_sums(x, sizes, reference, shared=True)
-    return Moments(*moments_from(sums, sizes.count, 1), features)
-
-
 def channel_moments(x: Tensor, sizes: ImageSizes, reference: Tensor) -> Moments:
     """The mean and biased variance over images and locations, each (C,) like `reference`."""
-    sums, features = own_sums(x, sizes, reference.view(1, -1, 1, 1), shared=True)
-    offset, variance = moments_from(sums, sizes.cells)
+    sums, features = own_sums(x, sizes, reference.view(1, -1, 1, 1))
+    # Not `total`: where the moments normalise the features, each process has its own gradient for them.
+    offset, variance = moments_from(differentiable_all_reduce(sums.contiguous()), sizes.cells)
     return Moments(offset.flatten(), variance.flatten(), features)
 
 
@@ -107,20 +102,15 @@ class _Sums(torch.autograd.Function):
     """Reads the features once in each direction, and keeps no tensor of their size."""
 
     @staticmethod
-    def forward(
-        ctx: Any, x: Tensor, sizes: ImageSizes, reference: Tensor, shared: bool
-    ) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, x: Tensor, sizes: ImageSizes, reference: Tensor) -> tuple[Tensor, Tensor]:
         _, channels, height, width = reference.shape
-        sums = reference.new_zeros(2, height, width, channels)
-        by_channel = sums.permute(0, 3, 1, 2)
+        sums = reference.new_zeros(2, height, width, channels).permute(0, 3, 1, 2)
         for region in regions(x, sizes):
-            _add_sums(x[region], reference, by_channel[:1], by_channel[1:])
-        if shared:
-            sum_in_place(sums)
+            _add_sums(x[region], reference, sums[:1], sums[1:])
         ctx.save_for_backward(x, reference)
         ctx.set_materialize_grads(False)
-        ctx.sizes, ctx.shared = sizes, shared
-        return by_channel, x.view_as(x)
+        ctx.sizes = sizes
+        return sums, x.view_as(x)
 
     @staticmethod
     def backward(ctx: Any, to_sums: Tensor | None, to_features: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -128,11 +118,9 @@ class _Sums(torch.autograd.Function):
         gradient = torch.zeros_like(x) if to_features is None else to_features
         if to_sums is not None:
             factors = to_sums.permute(0, 2, 3, 1).clone(memory_format=torch.contiguous_format)
-            if ctx.shared:
-                sum_in_place(factors)
             # The gradient is linear in x: intercept + slope * x.
             intercept, slope = factors.permute(0, 3, 1, 2).split(1)
             intercept.addcmul_(slope.mul_(2), reference, value=-1)
             for region in regions(x, ctx.sizes):
                 gradient[region].add_(torch.addcmul(intercept, x[region], slope))
-        return gradient, None, None, None
+        return gradient, None, None

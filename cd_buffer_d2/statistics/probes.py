@@ -31,8 +31,7 @@ class Probe(ABC):
         self.hooks: list[RemovableHandle] = []  # removed when the source set ends
         self.sizes = ImageSizes()  # of the current batch
 
-    @abstractmethod
-    def update(self, result: ForwardPass, labels: list[Instances]) -> None:
+    def update(self, result: ForwardPass, labels: list[Instances]) -> None:  # noqa: B027 (hooks may do it all)
         """Take in a batch. With `needs_labels`, each image has gt_boxes (input pixels) and gt_classes."""
 
     @abstractmethod
@@ -73,7 +72,31 @@ class RunningMaps:
         return self.mean.copy_(mean).float(), self.squares.div_(self.count - 1).float()
 
 
-class NormInputs(Probe):
+class MapProbe(Probe):
+    """Gives what `SourceMaps` reads, of the features that are added."""
+
+    def __init__(self, model: Detector) -> None:
+        super().__init__(model)
+        self.maps: dict[NormSite, Any] = {}
+
+    def new_maps(self, site: NormSite, size: Size) -> Any:
+        return RunningMaps(site.channels, size, self.model.device)
+
+    def add(self, site: NormSite, x: Tensor) -> None:
+        sizes = self.sizes.at(site.stride)
+        if site not in self.maps:
+            self.maps[site] = self.new_maps(site, sizes.everywhere[0])
+        self.maps[site].add(x, sizes)
+
+    def results(self) -> dict[str, Tensor]:
+        results = {}
+        for site, maps in self.maps.items():
+            results[f"{site.name}/mean"], results[f"{site.name}/variance"] = maps.mean_and_variance()
+            results["images"] = torch.tensor(maps.count)
+        return results
+
+
+class NormInputs(MapProbe):
     """At the input of each block's norms: the mean map, the variance map and the mean RoI feature."""
 
     name = "norm_inputs"
@@ -82,7 +105,6 @@ class NormInputs(Probe):
         super().__init__(model)
         sites = self.sites()
         zeros = partial(torch.zeros, dtype=torch.float64, device=model.device)
-        self.maps: dict[NormSite, Any] = {}
         self.roi_sums = {site: zeros(site.channels, ROI_SIZE, ROI_SIZE) for site in sites}
         self.roi_count = zeros(())
         self.held: dict[NormSite, Tensor] = {}
@@ -91,25 +113,21 @@ class NormInputs(Probe):
     def sites(self) -> list[NormSite]:
         return self.model.layout.inner_norms()
 
-    def new_maps(self, site: NormSite, size: Size) -> Any:
-        return RunningMaps(site.channels, size, self.model.device)
-
     def update(self, result: ForwardPass, labels: list[Instances]) -> None:
         pool = RoIPooler(result.rois)
         self.roi_count += len(pool.boxes)
         for site, x in self.held.items():
-            sizes = self.sizes.at(site.stride)
-            if site not in self.maps:
-                self.maps[site] = self.new_maps(site, sizes.everywhere[0])
-            self.maps[site].add(x, sizes)
-            self.roi_sums[site] += pool(x, site.stride).sum(0)
+            rois = pool(x, site.stride)
+            self.roi_sums[site] += rois.sum(0)
+            self.add_with_rois(site, x, rois, pool.classes)
         self.held.clear()
+
+    def add_with_rois(self, site: NormSite, x: Tensor, rois: Tensor, classes: Tensor) -> None:
+        self.add(site, x)
 
     def results(self) -> dict[str, Tensor]:
         sum_in_place(self.roi_count, *self.roi_sums.values())
-        results = {"rois": self.roi_count}
-        for site, maps in self.maps.items():
-            results[f"{site.name}/mean"], results[f"{site.name}/variance"] = maps.mean_and_variance()
-            results[f"{site.name}/roi_mean"] = (self.roi_sums[site] / self.roi_count.clamp(min=1)).float()
-            results["images"] = torch.tensor(maps.count)
+        results = super().results() | {"rois": self.roi_count}
+        for site, roi_sum in self.roi_sums.items():
+            results[f"{site.name}/roi_mean"] = (roi_sum / self.roi_count.clamp(min=1)).float()
         return results

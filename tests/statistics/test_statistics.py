@@ -18,7 +18,7 @@ from cd_buffer_d2.methods.registry import resolved
 from cd_buffer_d2.methods.source_statistics import load_source, statistics_for
 from cd_buffer_d2.modeling import ImageSizes
 from cd_buffer_d2.modeling.building import build_source_model
-from cd_buffer_d2.statistics.moments import channel_moments, location_moments
+from cd_buffer_d2.statistics.moments import channel_moments, moments_from, own_sums
 from cd_buffer_d2.statistics.probes import RunningMaps
 
 
@@ -51,7 +51,8 @@ def test_batch_moments_leave_out_padding_and_have_the_right_gradient():
         channel_moments(x, sizes, guess)[:2], (cells.mean(1) - 1, cells.var(1, correction=0))
     )
     assert torch.autograd.gradcheck(lambda x: channel_moments(x, sizes, guess)[:2], x)
-    assert torch.autograd.gradcheck(lambda x: location_moments(x, sizes, x.new_ones(1, 3, 4, 4))[:2], x)
+    at_locations = x.new_ones(1, 3, 4, 4)
+    assert torch.autograd.gradcheck(lambda x: moments_from(own_sums(x, sizes, at_locations)[0], 2, 1), x)
 
 
 def test_source_maps_equal_the_moments_of_all_images_at_once(tiny_config):

@@ -1,16 +1,6 @@
-"""The methods that CD-Buffer is compared with. docs/baselines.md describes them."""
+"""The methods that CD-Buffer is compared with. docs/baselines.md describes them.
 
-from . import actmad, buffer_tta, clahe, dua, mean_teacher, norm, parallel, pruning_tta, tent, whw
+Importing their modules registers them.
+"""
 
-__all__ = [
-    "actmad",
-    "buffer_tta",
-    "clahe",
-    "dua",
-    "mean_teacher",
-    "norm",
-    "parallel",
-    "pruning_tta",
-    "tent",
-    "whw",
-]
+from . import actmad, buffer_tta, clahe, dua, mean_teacher, norm, parallel, pruning_tta, tent, whw  # noqa: F401

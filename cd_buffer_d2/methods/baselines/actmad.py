@@ -8,15 +8,14 @@ import torch
 from detectron2.config import CfgNode
 from torch import Tensor, nn
 
+from ...distributed import totals
 from ...modeling import Detector, ForwardPass, NormSite
-from ...statistics.alignment import SourceMaps, alignment_loss
-from ...statistics.map_probes import MapProbe, input_map_probes, input_maps
-from ...statistics.moments import channel_moments, location_moments
-from ...statistics.probes import Probe
+from ...statistics.probes import MapProbe, Probe
+from ...statistics.source_maps import input_map_probes, input_maps
 from .. import needs
-from ..base import Method
+from ..cd_buffer.layers import RawLayer
 from ..registry import METHOD_REGISTRY
-from .sites import all_norms
+from .base import Baseline
 
 
 class NormOutputs(MapProbe):
@@ -30,27 +29,24 @@ class NormOutputs(MapProbe):
 
 
 @METHOD_REGISTRY.register()
-class ActMAD(Method):
+class ActMAD(Baseline):
     name = "actmad"
     needs = (needs.norms,)
-    defaults = {"LR": 1e-4, "STAGES": ()}
 
     @classmethod
     def probes(cls, cfg: CfgNode, model: Detector) -> list[type[Probe]]:
-        model.layout.blocks_in(cfg.TTA.STAGES)
+        super().probes(cfg, model)
         return input_map_probes(model.layout) if model.layout.has_batch_norm else [NormOutputs]
 
     def setup(self) -> None:
-        stages = self.cfg.TTA.STAGES
-        sites = all_norms(self.layout, stages)
-        if self.layout.has_batch_norm:
-            self.maps = input_maps(self.source, self.layout, sites)
-            self.source_affine = {site: _scale_and_shift(site.norm) for site in sites}
-            self.hooks += [site.on_input(partial(self._align_batch_norm, site)) for site in sites]
+        if self.layout.has_batch_norm:  # whose output's moments follow from its input's
+            statistics, watch = input_maps(self.source), NormSite.on_input
+            self.source_affine = {site: _scale_and_shift(site.norm) for site in self.sites}
         else:
-            self.maps = {site: SourceMaps(self.source[NormOutputs.name], site) for site in sites}
-            self.hooks += [site.on_output(partial(self._align_layer_norm, site)) for site in sites]
-        self.hooks += self.layout.confine_gradients(self.layout.blocks_in(stages)[-1])
+            statistics, watch = dict(self.source[NormOutputs.name]), NormSite.on_output
+        self.layers = {site: RawLayer(statistics, site, by_location=True) for site in self.sites}
+        self.hooks += [watch(site, partial(self._align, site)) for site in self.sites]
+        self.hooks += self.layout.confine_gradients(self.layout.blocks_in(self.cfg.TTA.STAGES)[-1])
         self.terms: list[Tensor] = []  # of the current batch
 
     def trainable(self) -> Iterator[nn.Parameter]:
@@ -67,32 +63,25 @@ class ActMAD(Method):
     def losses(self, result: ForwardPass) -> dict[str, Tensor]:
         return {"align": torch.stack(self.terms).sum()}
 
-    def _align_layer_norm(self, site: NormSite, output: Tensor) -> None:
-        if self.adapting:
-            loss, _ = alignment_loss(output, self.sizes.at(site.stride), self.maps[site])
-            self.terms.append(loss)
-
-    def _align_batch_norm(self, site: NormSite, x: Tensor) -> Tensor | None:
-        """The output's moments follow from the input's. Reading the output would need a copy of it."""
+    def _align(self, site: NormSite, x: Tensor) -> Tensor | None:
         if not self.adapting:
             return None
-        sizes, source = self.sizes.at(site.stride), self.maps[site]
-        if sizes.count > 1:
-            mean, variance = source.at(sizes.everywhere[0])
-            moments = location_moments(x, sizes, mean)
-        else:  # a single image has no variance at a location
-            mean, variance = source.channel_mean, source.channel_variance
-            moments = channel_moments(x, sizes, mean)
-        shape = (-1, 1, 1) if sizes.count > 1 else (-1,)
-        scale, shift = (values.view(shape) for values in _scale_and_shift(site.norm))
-        source_scale, source_shift = (values.view(shape) for values in self.source_affine[site])
-        mean_gap = scale * moments.offset + (scale - source_scale) * mean + (shift - source_shift)
-        variance_gap = scale.square() * moments.variance - source_scale.square() * variance
+        layer, sizes = self.layers[site], self.sizes.at(site.stride)
+        own, features = layer.sums(x, sizes)
+        seen = layer.moments(totals([own])[0], x.detach(), sizes)
+        if not self.layout.has_batch_norm:
+            self.terms.append(layer.alignment(seen))
+            return None
+        # Reading BN's output would need a copy of it.
+        (scale, shift), (source_scale, source_shift) = _scale_and_shift(site.norm), self.source_affine[site]
+        offset = seen.mean - seen.source_mean
+        mean_gap = scale * offset + (scale - source_scale) * seen.source_mean + (shift - source_shift)
+        variance_gap = scale.square() * seen.variance - source_scale.square() * seen.source_variance
         self.terms.append(mean_gap.abs().mean() + variance_gap.abs().mean())
-        return moments.features
+        return features
 
 
 def _scale_and_shift(norm: Any) -> tuple[Tensor, Tensor]:
-    """BN with its stored statistics is `scale * x + shift`, each (C,)."""
+    """BN with its stored statistics is `scale * x + shift`, each (C, 1, 1)."""
     scale = norm.weight * torch.rsqrt(norm.running_var + norm.eps)
-    return scale, norm.bias - scale * norm.running_mean
+    return scale.view(-1, 1, 1), (norm.bias - scale * norm.running_mean).view(-1, 1, 1)

@@ -7,15 +7,12 @@ from detectron2.config import CfgNode
 from torch import Tensor, nn
 
 from ...config.keys import method_keys
-from ...modeling import Detector, ForwardPass
+from ...modeling import Detector
 from ...modeling.convolution import merged_convolution
-from ...statistics.box_head import BoxHeadTap
 from ...statistics.probes import Probe
 from .. import needs
-from ..base import Method
 from ..registry import METHOD_REGISTRY
-from .batch_statistics import batch_statistics_probes, use_batch_statistics
-from .entropy import mean_entropy
+from .tent import Tent
 
 KEYS = method_keys("BUFFER_TTA")
 # The first value of each buffer's learnable scale.
@@ -43,36 +40,29 @@ class BufferLayer(nn.Module):
 
 
 @METHOD_REGISTRY.register()
-class BufferTTA(Method):
+class BufferTTA(Tent):
     name = "buffer_tta"
     needs = (needs.batch_norm, needs.resnet, needs.box_head)
     defaults = {"LR": 1e-5, "STAGES": (3,)}
-    head_gradients = True
 
     @classmethod
     def probes(cls, cfg: CfgNode, model: Detector) -> list[type[Probe]]:
-        probes = batch_statistics_probes(cfg, model)
+        probes = super().probes(cfg, model)
         return probes if cfg.TTA.BUFFER_TTA.BATCH_STATISTICS else []
 
-    def setup(self) -> None:
+    def attach_to_trunk(self) -> None:
         self.options = options = self.cfg.TTA.BUFFER_TTA
         if options.BATCH_STATISTICS:
-            use_batch_statistics(self, self.layout.norms)
+            self.use_batch_statistics(self.layout.norms)
         self.layers = nn.ModuleList()
         for block in self.layout.blocks_in(self.cfg.TTA.STAGES):
             for conv in block.inner_convs:
                 layer = BufferLayer(conv.in_channels, options.ALPHA)
                 self.layers.append(layer)
                 self.hooks.append(conv.register_forward_pre_hook(layer.as_pre_hook))
-        self.head = BoxHeadTap(self.model)
-        self.hooks += self.head.hooks
 
     def trainable(self) -> Iterator[nn.Parameter]:
         yield from self.parameters()
         if self.options.NORM_AFFINE:
             for site in self.layout.norms:
                 yield from site.norm.parameters()
-
-    def losses(self, result: ForwardPass) -> dict[str, Tensor]:
-        _, logits = self.head.take()
-        return {"entropy": mean_entropy(logits)}

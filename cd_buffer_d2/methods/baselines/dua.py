@@ -2,20 +2,14 @@
 
 from functools import partial
 
-from detectron2.config import CfgNode
 from torch import Tensor, nn
 
 from ...config.keys import method_keys
-from ...config.loading import check_range
-from ...modeling import Detector, NormSite
+from ...modeling import NormSite
 from ...statistics.moments import channel_moments
-from ...statistics.probes import Probe
-from .. import needs
-from ..base import Method
 from ..registry import METHOD_REGISTRY
-from .batch_statistics import batch_statistics_probes
+from .batch_statistics import BatchNormBaseline
 from .folded import unfold
-from .sites import all_norms
 
 KEYS = method_keys("DUA")
 # Update k = 1, 2, ... has the momentum MOMENTUM * DECAY^k + FLOOR.
@@ -27,33 +21,23 @@ KEYS.FLOOR = 0.005
 class RunningMoments(nn.Module):
     """A copy of one layer's statistics. The step saves and rolls back a method's buffers, not the model's."""
 
-    mean: Tensor
-    variance: Tensor
-
     def __init__(self, norm: nn.Module) -> None:
         super().__init__()
-        self.register_buffer("mean", norm.get_buffer("running_mean").clone())
-        self.register_buffer("variance", norm.get_buffer("running_var").clone())
+        self.mean = nn.Buffer(norm.get_buffer("running_mean").clone())
+        self.variance = nn.Buffer(norm.get_buffer("running_var").clone())
 
 
 @METHOD_REGISTRY.register()
-class DUA(Method):
+class DUA(BatchNormBaseline):
     name = "dua"
-    needs = (needs.batch_norm,)
-
-    @classmethod
-    def probes(cls, cfg: CfgNode, model: Detector) -> list[type[Probe]]:
-        for key, value in cfg.TTA.DUA.items():
-            check_range(f"TTA.DUA.{key}", value, 0, 1)
-        return batch_statistics_probes(cfg, model)
+    ranges = {f"DUA.{key}": (0, 1) for key in KEYS}
 
     def setup(self) -> None:
         unfold(self.layout, self.source)
         self.running = nn.ModuleList()
-        for site in all_norms(self.layout, self.cfg.TTA.STAGES):
-            running = RunningMoments(site.norm)
-            self.running.append(running)
-            site.norm.moments = partial(self._follow, site, running)
+        for site in self.sites:
+            self.running.append(moments := RunningMoments(site.norm))
+            site.norm.moments = partial(self._follow, site, moments)
 
     @property
     def momentum(self) -> float:

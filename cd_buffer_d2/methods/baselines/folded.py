@@ -1,13 +1,12 @@
 """Gives real statistics back to BN layers whose checkpoint folded them into gamma and beta."""
 
 from functools import partial
+from typing import Any
 
 import torch
-from detectron2.structures import Instances
 from torch import Tensor
 
-from ...modeling import Detector, ForwardPass, Layout, NormSite
-from ...modeling.norms import AdaptableBatchNorm
+from ...modeling import Detector, Layout, NormSite
 from ...statistics.moments import channel_moments
 from ...statistics.probes import Probe, SourceStatistics
 
@@ -24,9 +23,6 @@ class ChannelInputs(Probe):
         self.sums = {site: zeros(2, site.channels) for site in sites}  # of the values and of their squares
         self.cells = dict.fromkeys(sites, 0)
         self.hooks += [site.on_input(partial(self._add, site)) for site in sites]
-
-    def update(self, result: ForwardPass, labels: list[Instances]) -> None:
-        """The hooks have taken the batch in."""
 
     def results(self) -> dict[str, Tensor]:
         results = {}
@@ -46,7 +42,7 @@ class ChannelInputs(Probe):
 
 def unfolding_probes(layout: Layout) -> list[type[Probe]]:
     """What `unfold` needs: nothing, unless a layer is folded."""
-    return [ChannelInputs] if _folded_norms(layout) else []
+    return [ChannelInputs] if any(site.norm.folded for site in layout.norms) else []
 
 
 @torch.no_grad()
@@ -54,7 +50,8 @@ def unfold(layout: Layout, source: SourceStatistics) -> None:
     """Store the source's moments in each folded layer, and refit gamma and beta to keep its output."""
     if ChannelInputs.name not in source:  # `unfolding_probes` found nothing folded
         return
-    for name, norm in _folded_norms(layout).items():
+    folded: dict[str, Any] = {site.name: site.norm for site in layout.norms if site.norm.folded}
+    for name, norm in folded.items():
         mean, variance = (
             source[ChannelInputs.name][f"{name}/{key}"].to(norm.weight) for key in ("mean", "variance")
         )
@@ -63,11 +60,3 @@ def unfold(layout: Layout, source: SourceStatistics) -> None:
         norm.weight.copy_(scale * torch.sqrt(variance + norm.eps))
         norm.running_mean.copy_(mean)
         norm.running_var.copy_(variance)
-
-
-def _folded_norms(layout: Layout) -> dict[str, AdaptableBatchNorm]:
-    return {
-        site.name: site.norm
-        for site in layout.norms
-        if isinstance(site.norm, AdaptableBatchNorm) and site.norm.folded
-    }

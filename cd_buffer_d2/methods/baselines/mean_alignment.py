@@ -20,14 +20,11 @@ class MeanAlignment(nn.Module):
     A group whose divergence reaches `limit` is left out, and its mean stays where it was.
     """
 
-    mean: Tensor  # (K, C)
-    seen: Tensor  # (K,) rows so far
-
     def __init__(self, source_mean: Tensor, precision: Tensor, rate: Rate, limit: float = math.inf) -> None:
         super().__init__()
         self.source_mean, self.precision, self.rate, self.limit = source_mean, precision, rate, limit
-        self.register_buffer("mean", source_mean.clone())
-        self.register_buffer("seen", source_mean.new_zeros(len(source_mean), dtype=torch.long))
+        self.mean = nn.Buffer(source_mean.clone())  # (K, C)
+        self.seen = nn.Buffer(source_mean.new_zeros(len(source_mean), dtype=torch.long))  # (K,) rows so far
 
     def forward(self, features: Tensor, groups: Tensor | None = None) -> Tensor:
         """Rows (M, C) with their groups (M,). The gradient reaches these rows, and no earlier ones."""
@@ -38,7 +35,7 @@ class MeanAlignment(nn.Module):
         divergences = self._divergences(moved - self.source_mean)
         left_out = (counts == 0) | (divergences >= self.limit)
         self.mean.copy_(torch.where(left_out[:, None], self.mean, moved.detach()))
-        self.seen += counts.long()
+        self.seen.add_(counts.long())
         return (self.weights() * divergences.masked_fill(left_out, 0)).sum()
 
     def weights(self) -> Tensor | float:

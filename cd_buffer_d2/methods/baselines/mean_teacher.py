@@ -4,19 +4,16 @@ import copy
 from typing import Any
 
 import torch
-from detectron2.config import CfgNode
 from detectron2.structures import Instances
 from torch import Tensor, nn
 
 from ...config.keys import method_keys
-from ...config.loading import check_range
 from ...distributed import global_mean, own_place, total
 from ...modeling import Detector, ForwardPass
 from ...modeling.building import seeded_draws
-from ...statistics.probes import Probe
 from .. import needs
-from ..base import Method
 from ..registry import METHOD_REGISTRY
+from .base import Baseline
 from .mean_teacher_augmentation import strongly_augmented
 
 KEYS = method_keys("MEAN_TEACHER")
@@ -27,16 +24,10 @@ KEYS.KEEP_RATE = 0.99
 
 
 @METHOD_REGISTRY.register()
-class MeanTeacher(Method):
+class MeanTeacher(Baseline):
     name = "mean_teacher"
     needs = (needs.training_losses,)
-    defaults = {"LR": 1e-4}
-
-    @classmethod
-    def probes(cls, cfg: CfgNode, model: Detector) -> list[type[Probe]]:
-        for key in KEYS:
-            check_range(f"TTA.MEAN_TEACHER.{key}", cfg.TTA.MEAN_TEACHER[key], 0, 1)
-        return []
+    ranges = {f"MEAN_TEACHER.{key}": (0, 1) for key in KEYS}
 
     def setup(self) -> None:
         self.teacher = nn.ParameterList(_weights(self.model))  # the model's own, so that they are saved

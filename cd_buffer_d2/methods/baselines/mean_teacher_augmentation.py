@@ -1,13 +1,12 @@
 """The student's view of a frame. The settings are Unbiased Teacher's (Liu et al.); no box moves."""
 
-import numpy as np
 import torch
-from detectron2.data.detection_utils import convert_image_to_rgb
 from PIL import Image, ImageFilter
 from torch import Tensor
 from torchvision import transforms
 
 from ...data.stream import to_model_format, to_tensor
+from ..restoration import as_bgr
 
 
 def _blurred(image: Image.Image) -> Image.Image:
@@ -29,10 +28,6 @@ _STRONG = transforms.Compose(
 
 def strongly_augmented(frame: Tensor, input_format: str) -> Tensor:
     """A frame hook's (3, H, W) as a model's input (C, H, W). It draws from PyTorch's global generator."""
-    pixels = frame.cpu().permute(1, 2, 0).numpy()
-    if input_format not in ("RGB", "L"):  # a grey model's frames arrive with three equal channels
-        pixels = convert_image_to_rgb(pixels, input_format)
-    if pixels.dtype != np.uint8:
-        pixels = np.nan_to_num(pixels).round().clip(0, 255).astype(np.uint8)
+    pixels = as_bgr(frame, input_format)[..., ::-1]
     rgb = _STRONG(Image.fromarray(pixels)).clamp(0, 1).mul(255).round().byte()
     return to_tensor(to_model_format(rgb.flip(0).permute(1, 2, 0).numpy(), input_format))

@@ -7,11 +7,11 @@ from detectron2.config import CfgNode
 from torch import Tensor, nn
 
 from ...config.keys import method_keys
-from ...config.loading import changed, check_range
+from ...config.loading import changed
 from ...modeling import Detector, ForwardPass
 from ...statistics.probes import Probe
-from ..base import Method
 from ..registry import METHOD_REGISTRY
+from .base import Baseline
 from .buffer_tta import BufferTTA
 from .pruning_tta import PruningTTA
 
@@ -25,17 +25,18 @@ class _PruningPart(PruningTTA):
 
 
 @METHOD_REGISTRY.register()
-class Parallel(Method):
+class Parallel(Baseline):
     """TTA.STAGES places the buffers; every stage is pruned."""
 
     name = "parallel"
     needs = BufferTTA.needs
     defaults = {"LR": PruningTTA.defaults["LR"], "STAGES": BufferTTA.defaults["STAGES"]}
+    ranges = {"PARALLEL.BUFFER_LR_FACTOR": (0,)}
     head_gradients = True
 
     @classmethod
     def probes(cls, cfg: CfgNode, model: Detector) -> list[type[Probe]]:
-        check_range("TTA.PARALLEL.BUFFER_LR_FACTOR", cfg.TTA.PARALLEL.BUFFER_LR_FACTOR, 0)
+        super().probes(cfg, model)
         return list(dict.fromkeys(BufferTTA.probes(cfg, model) + PruningTTA.probes(cfg, model)))
 
     def setup(self) -> None:

@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ...modeling import ImageSizes, NormSite
-from ...statistics.alignment import SourceMaps
 from ...statistics.cells import channel_spread
 from ...statistics.discrepancy import Metric, image_distances
 from ...statistics.moments import cell_sums, moments_from, own_sums
+from ...statistics.source_maps import SourceMaps
 
 _LEAST_VARIANCE = 1e-4  # in spreads. The root of zero has no gradient.
 
@@ -44,15 +44,12 @@ class RawLayer:
 
     def moments(self, sums: Tensor, x: Tensor, sizes: ImageSizes) -> LayerMoments:
         source = self._source(sizes)
-        offset, variance = moments_from(
-            sums, *((sizes.count, 1) if self._per_location(sizes) else (sizes.cells,))
-        )
+        count, correction = (sizes.count, 1) if self._per_location(sizes) else (sizes.cells, 0)
+        offset, variance = moments_from(sums, count, correction)
         return LayerMoments(self.site.name, x, source[0] + offset, variance, *source)
 
     def alignment(self, layer: LayerMoments) -> Tensor:
-        return (layer.mean - layer.source_mean).abs().mean() + (
-            layer.variance - layer.source_variance
-        ).abs().mean()
+        return F.l1_loss(layer.mean, layer.source_mean) + F.l1_loss(layer.variance, layer.source_variance)
 
     def discrepancy(self, layer: LayerMoments, sizes: ImageSizes, metric: Metric) -> Tensor:
         return image_distances(layer.features, sizes, self.maps, metric) / max(len(sizes.own), 1)

@@ -24,10 +24,6 @@ def clear_moments(site: NormSite, clear: Mapping[str, Tensor]) -> tuple[Tensor, 
 class ChannelCorrection(nn.Module):
     """Restores each channel's source mean and variance, which minimises eq. 13 per channel."""
 
-    moments: Tensor  # (2, C): the running mean of x - source mean, and of its square
-    gain: Tensor  # (C,)
-    offset: Tensor  # (C,)
-
     def __init__(self, site: NormSite, clear: Mapping[str, Tensor]) -> None:
         super().__init__()
         self.eps = site.norm.eps
@@ -39,9 +35,10 @@ class ChannelCorrection(nn.Module):
             spreads = [variance * ASSUMED_MEAN_SPREAD, torch.full_like(mean, ASSUMED_LOG_VARIANCE_SPREAD)]
         self.source_mean, self.source_variance = mean.to(site.norm.weight), variance.to(site.norm.weight)
         self.spreads = torch.stack(spreads).to(site.norm.weight)
-        self.register_buffer("moments", torch.zeros(2, site.channels))
-        self.register_buffer("gain", torch.ones(site.channels))
-        self.register_buffer("offset", torch.zeros(site.channels))
+        # (2, C): the running mean of x - source mean, and of its square.
+        self.moments = nn.Buffer(torch.zeros(2, site.channels))
+        self.gain: Tensor = nn.Buffer(torch.ones(site.channels))
+        self.offset: Tensor = nn.Buffer(torch.zeros(site.channels))
 
     def learn(self, x: Tensor, sizes: ImageSizes, evidence: Evidence) -> None:
         offset, variance, _ = channel_moments(x, sizes, self.source_mean)

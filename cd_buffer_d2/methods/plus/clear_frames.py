@@ -52,7 +52,7 @@ class ClearFrames(Probe):
     def _see_frames(self, frames: list[Tensor]) -> None:
         if not self.count:
             self.grid = thumbnail_grid(self.sizes.everywhere[0])
-        like, weight = self.model.like, int(bool(frames))  # see `_images`
+        like, weight = self.model.like, int(bool(frames))  # as in `_see_features`
         for frame in [frame.to(like) for frame in frames] or [like.new_zeros(3, *self.sizes.largest)]:
             numbers, power = signature_and_structure(frame)[0].double(), power_spectrum(frame)
             self._add("thumbnail", thumbnail(frame, self.grid), weight)
@@ -63,19 +63,15 @@ class ClearFrames(Probe):
             self._add("spectrum_shape", spectrum_shape(power), weight)
 
     def _see_features(self, site: NormSite, x: Tensor) -> None:
-        for image, (height, width), weight in self._images(x, site.stride):
+        sizes = self.sizes.at(site.stride)
+        weight = int(bool(sizes.own))  # a placeholder counts with 0, so that every process has the same sums
+        for image, (height, width) in zip(x, sizes.own or [sizes.largest], strict=False):
             cells = image[:, :height, :width].permute(1, 2, 0).flatten(0, 1)  # (h * w, C)
             mean = cells.mean(0)
             variance = (cells - mean).square_().mean(0)
             self._add(f"{site.name}/mean", mean, weight)
             self._add(f"{site.name}/square", variance + mean.double() ** 2, weight)
             self._add(f"{site.name}/log_variance", (variance + site.norm.eps).log(), weight)
-
-    def _images(self, x: Tensor, stride: int) -> list[tuple[Tensor, tuple[int, int], int]]:
-        """A placeholder counts with weight 0, so that every process has the same sums."""
-        sizes = self.sizes.at(stride)
-        weighted = [(image, size, 1) for image, size in zip(x, sizes.own, strict=False)]
-        return weighted or [(x[0], sizes.largest, 0)]
 
     def _add(self, name: str, values: Tensor, weight: int) -> None:
         powers = torch.stack([values.double(), values.double() ** 2]) * weight

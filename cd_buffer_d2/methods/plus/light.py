@@ -20,14 +20,12 @@ _TABLE_STEPS = 4  # entries of a tone table per grey level
 class ToneCurve(nn.Module):
     """Restores each colour's histogram with one curve for the whole frame: darkness, exposure, casts."""
 
-    shares: Tensor  # (3, bins): the running share of pixels up to each level
-    curve: Tensor  # (3, bins + 1): what becomes of each bin's edges
-
     def __init__(self, clear: Mapping[str, Tensor], like: Tensor) -> None:
         super().__init__()
         self.source_shares, self.spread = clear["tone/mean"].to(like), clear["tone/spread"].to(like)
-        self.register_buffer("shares", torch.zeros(self.source_shares.shape))
-        self.register_buffer("curve", F.pad(self.shares, (1, 0)))
+        # (3, bins): the running share of pixels up to each level.
+        self.shares = nn.Buffer(torch.zeros(self.source_shares.shape))
+        self.curve: Tensor = nn.Buffer(F.pad(self.shares, (1, 0)))  # what becomes of each bin's edges
 
     def learn(self, frames: list[Tensor], evidence: Evidence) -> None:
         evidence.update(self.shares, [tone_shares(frame) for frame in frames])
@@ -51,16 +49,14 @@ class ToneCurve(nn.Module):
 class RegionMap(nn.Module):
     """Restores the source's mean and variance at each place of the frame: fog, spray, glare."""
 
-    moments: Tensor  # (2, 3, h, w): the running mean of the thumbnails, and of their squares
-    offset_and_gain: Tensor  # (2, 3, h, w)
-
     def __init__(self, clear: Mapping[str, Tensor], like: Tensor) -> None:
         super().__init__()
         self.source_mean = local_mean(clear["thumbnail/mean"].to(like))
         self.source_variance = local_mean(clear["thumbnail/spread"].to(like))
         self.grid = (self.source_mean.shape[1], self.source_mean.shape[2])
-        self.register_buffer("moments", torch.zeros(2, *self.source_mean.shape))
-        self.register_buffer("offset_and_gain", self.moments.clone())
+        # (2, 3, h, w): the running mean of the thumbnails, and of their squares.
+        self.moments = nn.Buffer(torch.zeros(2, *self.source_mean.shape))
+        self.offset_and_gain: Tensor = nn.Buffer(self.moments.clone())
 
     def learn(self, thumbnails: list[Tensor], evidence: Evidence) -> None:
         evidence.update(self.moments, [torch.stack([small, small * small]) for small in thumbnails])
@@ -95,15 +91,13 @@ class LightCorrection(nn.Module):
     They do not stack: a curve distorts fog, whose density varies, and a map cannot bend tones.
     """
 
-    by_region: Tensor  # a flag
-
     def __init__(self, clear: Mapping[str, Tensor], like: Tensor, tone: bool, regions: bool) -> None:
         super().__init__()
         self.allows_tone, self.allows_regions = tone, regions
         self.tone = ToneCurve(clear, like)
         self.regions = RegionMap(clear, like)
         self.regions_after_tone = RegionMap(clear, like)
-        self.register_buffer("by_region", torch.tensor(False))
+        self.by_region = nn.Buffer(torch.tensor(False))
 
     def _apply(self, *arguments: Any, **options: Any) -> Any:
         """The flag stays on the CPU, where reading it waits for no device."""
@@ -128,9 +122,7 @@ class LightCorrection(nn.Module):
             self.regions.solve(evidence)
 
     def forward(self, frames: list[Tensor]) -> list[Tensor]:
-        if self.by_region:
-            return self.regions(frames) if self.allows_regions else frames
-        return self.tone(frames) if self.allows_tone else frames
+        return self.get_submodule(self.name)(frames) if self.name else frames
 
     def _varies_by_region(self, count: float) -> bool:
         if count < 3:

@@ -17,15 +17,13 @@ class SpectrumCorrection(nn.Module):
     """One filter per opponent colour that restores the shape of the power spectrum: blur, noise, streaks."""
 
     name = "sharpness"
-    power: Tensor  # (3, 16, 9): the running mean
-    kernel: Tensor  # (3, 16, 16)
 
     def __init__(self, clear: Mapping[str, Tensor], like: Tensor) -> None:
         super().__init__()
         self.source_shape = spectrum_shape(clear["power/mean"]).to(like)
         self.spread = clear["spectrum_shape/spread"].to(like)
-        self.register_buffer("power", torch.ones(self.source_shape.shape))
-        self.register_buffer("kernel", torch.zeros(3, PATCH, PATCH))
+        self.power = nn.Buffer(torch.ones(self.source_shape.shape))  # (3, 16, 9): the running mean
+        self.kernel: Tensor = nn.Buffer(torch.zeros(3, PATCH, PATCH))
 
     def learn(self, frames: list[Tensor], evidence: Evidence) -> None:
         evidence.update(self.power, [power_spectrum(frame) for frame in frames])

@@ -7,20 +7,18 @@ from detectron2.config import CfgNode
 from torch import Tensor, nn
 
 from ....config.keys import method_keys
-from ....config.loading import check_range
 from ....distributed import global_mean, total
 from ....modeling import Detector, ForwardPass, NormSite
 from ....statistics.discrepancy import METRICS, image_distances, normalized
 from ....statistics.gaussians import spatial_means
-from ....statistics.map_probes import input_map_probes, input_maps
 from ....statistics.probes import Probe
 from ....statistics.rois import RoIPooler
+from ....statistics.source_maps import SourceMaps, input_map_probes, input_maps
 from ... import needs
-from ...base import Method
 from ...registry import METHOD_REGISTRY
+from ..base import Baseline
 from ..folded import unfold, unfolding_probes
 from ..mean_alignment import ClassAlignment, MeanAlignment
-from ..sites import all_norms
 from .probe import InputGaussians
 
 KEYS = method_keys("PRUNING_TTA")
@@ -41,32 +39,27 @@ MIN_VARIANCE = 1e-4
 
 
 @METHOD_REGISTRY.register()
-class PruningTTA(Method):
+class PruningTTA(Baseline):
     """Vectors over channels hold all layers, one after the other."""
 
     name = "pruning_tta"
     needs = (needs.norms, needs.class_count)
-    defaults = {"LR": 1e-4, "STAGES": ()}
+    ranges = {f"PRUNING_TTA.{key}": (0, 1) for key in ("PRUNED_SHARE", "REACTIVATION", "MEAN_RATE")}
+    ranges |= {f"PRUNING_TTA.{key}": (0,) for key in ("THRESHOLD", "SPARSITY_WEIGHT")}
 
     @classmethod
     def probes(cls, cfg: CfgNode, model: Detector) -> list[type[Probe]]:
-        options = cfg.TTA.PRUNING_TTA
-        for key in ("PRUNED_SHARE", "REACTIVATION", "MEAN_RATE"):
-            check_range(f"TTA.PRUNING_TTA.{key}", options[key], 0, 1)
-        for key in ("THRESHOLD", "SPARSITY_WEIGHT"):
-            check_range(f"TTA.PRUNING_TTA.{key}", options[key], 0)
-        model.layout.blocks_in(cfg.TTA.STAGES)
+        super().probes(cfg, model)
         return [InputGaussians, *input_map_probes(model.layout), *unfolding_probes(model.layout)]
 
     def setup(self) -> None:
         self.options = options = self.cfg.TTA.PRUNING_TTA
-        self.sites = all_norms(self.layout, self.cfg.TTA.STAGES)
         unfold(self.layout, self.source)  # a folded gamma says nothing about its channel's strength
         self.source_gammas = self._gammas().detach()
         self.weak = self.source_gammas.abs() < options.THRESHOLD
 
-        statistics = self.source[InputGaussians.name]
-        self.maps = input_maps(self.source, self.layout, self.sites)
+        statistics, maps = self.source[InputGaussians.name], input_maps(self.source)
+        self.maps = {site: SourceMaps(maps, site) for site in self.sites}
         self.roi_means: dict[NormSite, Tensor] = {}
         if statistics["rois"] > 0:
             self.roi_means = {s: statistics[f"{s.name}/roi_mean"].to(s.norm.weight) for s in self.sites}
@@ -125,10 +118,8 @@ class PruningTTA(Method):
     @torch.no_grad()
     def _sensitivity(self, site: NormSite, x: Tensor, rois: Tensor) -> Tensor:
         """How far each channel lies from the source, relative to the layer's others: (C,), no gradient."""
-        metric = METRICS["l1"]
-        sensitivity = normalized(
-            total(image_distances(x, self.sizes.at(site.stride), self.maps[site], metric))
-        )
+        metric, sizes = METRICS["l1"], self.sizes.at(site.stride)
+        sensitivity = normalized(total(image_distances(x, sizes, self.maps[site], metric)))
         if self.roi_means:
             sensitivity += normalized(global_mean(metric(rois, self.roi_means[site][None])))
         return sensitivity

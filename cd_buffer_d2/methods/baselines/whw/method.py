@@ -5,15 +5,14 @@ from detectron2.config import CfgNode
 from torch import Tensor, nn
 
 from ....config.keys import method_keys
-from ....config.loading import check_range
 from ....modeling import BlockSite, Detector, ForwardPass
 from ....statistics.box_head import BoxHeadTap
 from ....statistics.probes import Probe
 from ... import needs
-from ...base import Method
 from ...registry import METHOD_REGISTRY
+from ..base import Baseline
 from ..mean_alignment import ClassAlignment, MeanAlignment
-from .probes import LevelGaussians, ObjectGaussians, level_means, level_shapes
+from .probes import LevelGaussians, ObjectGaussians, level_means
 
 KEYS = method_keys("WHW")
 # An adapter's input channels over its hidden width.
@@ -40,21 +39,17 @@ RIDGE = 1 / 30  # times the covariance's largest entry
 
 
 @METHOD_REGISTRY.register()
-class WHW(Method):
+class WHW(Baseline):
     name = "whw"
     needs = (needs.norms, needs.box_head)
-    defaults = {"LR": 1e-4, "STAGES": ()}
+    ranges = {f"WHW.{key}": (1,) for key in ("REDUCTION", "MEMORY", "SKIP_PERIOD")}
+    ranges |= {f"WHW.{key}": (0,) for key in ("CLIP_NORM", "SKIP_SOURCE_RATIO", "SKIP_RISE_RATIO")}
     head_gradients = True
 
     @classmethod
     def probes(cls, cfg: CfgNode, model: Detector) -> list[type[Probe]]:
-        options = cfg.TTA.WHW
-        for key in ("REDUCTION", "MEMORY", "SKIP_PERIOD"):
-            check_range(f"TTA.WHW.{key}", options[key], 1)
-        for key in ("CLIP_NORM", "SKIP_SOURCE_RATIO", "SKIP_RISE_RATIO"):
-            check_range(f"TTA.WHW.{key}", options[key], 0)
-        model.layout.blocks_in(cfg.TTA.STAGES)
-        return [LevelGaussians, ObjectGaussians] if options.OBJECT_ALIGNMENT else [LevelGaussians]
+        super().probes(cfg, model)
+        return [LevelGaussians, ObjectGaussians] if cfg.TTA.WHW.OBJECT_ALIGNMENT else [LevelGaussians]
 
     def setup(self) -> None:
         self.options = options = self.cfg.TTA.WHW
@@ -63,7 +58,7 @@ class WHW(Method):
         for block, adapter in zip(blocks, self.adapters, strict=True):
             self.hooks += block.branch_from_hidden(adapter)
 
-        levels = level_shapes(self.model)
+        levels = self.model.backbone.output_shape()
         self.images = nn.ModuleDict(
             {level: self._build_alignment(MeanAlignment, LevelGaussians, level) for level in levels}
         )

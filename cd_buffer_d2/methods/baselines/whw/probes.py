@@ -1,9 +1,6 @@
 """Gaussians of the source set's pooled features, over its images and over each class's RoIs."""
 
-from typing import Any
-
 import torch
-from detectron2.layers import ShapeSpec
 from detectron2.structures import Instances, pairwise_iou
 from torch import Tensor
 from torch.nn import functional as F
@@ -20,12 +17,8 @@ MIN_IOU = 0.5
 
 def level_means(model: Detector, features: dict[str, Tensor], sizes: ImageSizes) -> dict[str, Tensor]:
     """The spatial means of each of the backbone's outputs."""
-    shapes = level_shapes(model)
+    shapes = model.backbone.output_shape()
     return {level: spatial_means(x, sizes.at(shapes[level].stride)) for level, x in features.items()}
-
-
-def level_shapes(model: Any) -> dict[str, ShapeSpec]:
-    return model.backbone.output_shape()
 
 
 class LevelGaussians(Probe):
@@ -38,7 +31,7 @@ class LevelGaussians(Probe):
 
     def __init__(self, model: Detector) -> None:
         super().__init__(model)
-        shapes = level_shapes(model)
+        shapes = model.backbone.output_shape()
         self.gaussians = {
             level: RunningGaussians(1, shape.channels, model.device, full=True)
             for level, shape in shapes.items()

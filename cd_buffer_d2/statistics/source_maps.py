@@ -1,14 +1,14 @@
-"""One layer's source moments, and the alignment loss against them (eq. 13)."""
+"""The source's mean and variance maps, and the probes that measure them at every norm's input."""
 
 from collections.abc import Mapping
+from functools import partial
 
-import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..modeling import ImageSizes, NormSite
+from ..modeling import Detector, Layout, NormSite
 from ..modeling.image_sizes import Size
-from .moments import channel_moments, location_moments
+from .probes import MapProbe, NormInputs, Probe, SourceStatistics
 
 
 class SourceMaps:
@@ -33,17 +33,22 @@ class SourceMaps:
         return self._resampled
 
 
-def alignment_loss(
-    x: Tensor, sizes: ImageSizes, source: SourceMaps, per_location: bool = True
-) -> tuple[Tensor, Tensor]:
-    """One layer's term of eq. 13, and `Moments.features`.
+class OuterNormInputs(MapProbe):
+    """At the input of the norms that `NormInputs` leaves out: the stem's and the projections'."""
 
-    A single image has no variance at a location, so it is aligned per channel.
-    """
-    if per_location and sizes.count > 1:
-        mean, variance = source.at(sizes.everywhere[0])
-        moments = location_moments(x, sizes, mean)
-    else:
-        mean, variance = source.channel_mean, source.channel_variance
-        moments = channel_moments(x, sizes, mean)
-    return torch.abs(moments.offset).mean() + torch.abs(moments.variance - variance).mean(), moments.features
+    name = "outer_norm_inputs"
+
+    def __init__(self, model: Detector) -> None:
+        super().__init__(model)
+        outer = set(model.layout.norms) - set(model.layout.inner_norms())
+        self.hooks += [site.on_input(partial(self.add, site)) for site in outer]
+
+
+def input_map_probes(layout: Layout) -> list[type[Probe]]:
+    """The probes that together cover the input of every norm."""
+    return [NormInputs, OuterNormInputs] if len(layout.inner_norms()) < len(layout.norms) else [NormInputs]
+
+
+def input_maps(source: SourceStatistics) -> dict[str, Tensor]:
+    """The results of `input_map_probes` as one."""
+    return {**source[NormInputs.name], **source.get(OuterNormInputs.name, {})}
