@@ -17,7 +17,7 @@ def datasets_root() -> Path:
 
 def list_files(folder: Path, suffixes: Collection[str]) -> list[Path]:
     """The visible files with one of the lower-case `suffixes`, with frame2 before frame10."""
-    return _with_suffix(folder, _entries(folder), suffixes)
+    return _listing(folder, suffixes)[0]
 
 
 def walk_files(
@@ -27,10 +27,9 @@ def walk_files(
     real = os.path.realpath(folder)
     if real in _above:
         return []
-    entries = _entries(folder)
-    files = _with_suffix(folder, entries, suffixes)
-    for name in sorted((name for name, is_folder in entries.items() if is_folder), key=natural_order):
-        files += walk_files(folder / name, suffixes, _above | {real})
+    files, subfolders = _listing(folder, suffixes)
+    for subfolder in subfolders:
+        files += walk_files(subfolder, suffixes, _above | {real})
     return files
 
 
@@ -45,24 +44,19 @@ def files_by_stem(folder: Path, suffixes: Collection[str], nested: bool = True) 
     return files
 
 
-def _entries(folder: Path) -> dict[str, bool]:
-    """Whether each visible name is that of a folder."""
-    try:
-        with os.scandir(folder) as entries:
-            return {
-                entry.name: os.path.isdir(entry) if entry.is_symlink() else entry.is_dir()
-                for entry in entries
-                if not entry.name.startswith(_LITTER)
-            }
-    except OSError as error:
+def _listing(folder: Path, suffixes: Collection[str] | None) -> tuple[list[Path], list[Path]]:
+    """The visible files, and the subfolders."""
+
+    def refuse(error: OSError) -> None:
         raise UserError(f"Cannot list the folder {folder}: {error.strerror}.") from error
 
+    def visible(names: list[str]) -> list[Path]:
+        return [folder / name for name in sorted(names, key=natural_order) if not name.startswith(_LITTER)]
 
-def _with_suffix(folder: Path, entries: dict[str, bool], suffixes: Collection[str] | None) -> list[Path]:
-    names = [name for name, is_folder in entries.items() if not is_folder]
+    _, subfolders, names = next(os.walk(folder, onerror=refuse))
     if suffixes is not None:
         names = [name for name in names if os.path.splitext(name)[1].lower() in suffixes]
-    return [folder / name for name in sorted(names, key=natural_order)]
+    return visible(names), visible(subfolders)
 
 
 def natural_order(name: str) -> tuple[list[str | int], str]:

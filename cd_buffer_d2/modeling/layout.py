@@ -55,9 +55,9 @@ class BlockSite(ABC):
         return self.norms[-1].channels
 
     @property
-    @abstractmethod
     def hidden_channels(self) -> int:
         """Channels of the tensor that `branch_from_hidden` reads."""
+        return self.channels
 
     @property
     def inner_convs(self) -> tuple[nn.Conv2d, ...]:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -31,8 +31,7 @@ _UPSAMPLING = (F.interpolate, F.conv_transpose2d, F.pixel_shuffle)
 _STEM_STRIDE = 2  # and finer
 
 
-@dataclass(frozen=True)
-class _Found:
+class _Found(NamedTuple):
     original: nn.Module
     stand_in: AdaptableNorm
     stride: int
@@ -151,11 +150,6 @@ def _sites(trunk: nn.Module, found: list[_Found]) -> tuple[NormSite, ...]:
     staged = [stride for stride in strides if stride > _STEM_STRIDE] or strides
     stages = {stride: stage for stage, stride in enumerate(staged, start=1)}
     return tuple(
-        NormSite(
-            names[each.original],
-            stages.get(each.stride, 0),
-            each.stride,
-            each.stand_in.take_over(each.original),
-        )
-        for each in found
+        NormSite(names[norm], stages.get(stride, 0), stride, stand_in.take_over(norm))
+        for norm, stand_in, stride in found
     )

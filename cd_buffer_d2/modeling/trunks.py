@@ -48,13 +48,8 @@ def traced_layout(trunk: nn.Module, sites: Sequence[NormSite], canvas: Canvas | 
         blocks.append(kind(name, stage, block, tuple(site_of[norm] for norm in kind.main_norms(block))))
     if not blocks:
         return by_norm
-    return Layout(
-        trunk,
-        tuple(blocks),
-        tuple(site_of.values()),
-        canvas,
-        None if type(blocks[0]) is _TorchvisionBlock else by_norm,
-    )
+    other = None if type(blocks[0]) is _TorchvisionBlock else by_norm
+    return Layout(trunk, tuple(blocks), tuple(site_of.values()), canvas, other)
 
 
 def _add_branch(reads: nn.Module, joins: nn.Module, branch: Branch) -> list[RemovableHandle]:
@@ -162,15 +157,10 @@ class _Unit(BlockSite):
 
     residual = False
 
-    @property
-    def hidden_channels(self) -> int:
-        return self.channels
-
     def branch_from_shortcut(self, branch: Branch) -> list[RemovableHandle]:
         return [self.norms[0].on_output(lambda output: branch(output).add_(output))]
 
-    def branch_from_hidden(self, branch: Branch) -> list[RemovableHandle]:
-        return self.branch_from_shortcut(branch)
+    branch_from_hidden = branch_from_shortcut
 
 
 def _open_resnet(trunk: Any) -> Layout:
@@ -198,10 +188,6 @@ def _open_resnet(trunk: Any) -> Layout:
 
 
 class _SwinBlock(BlockSite):
-    @property
-    def hidden_channels(self) -> int:
-        return self.channels
-
     def branch_from_shortcut(self, branch: Branch) -> list[RemovableHandle]:
         return _add_branch(self.module, self.module.mlp, self._on_tokens(branch))
 
@@ -218,19 +204,12 @@ def _grid_of(block: Any) -> tuple[int, int]:
 
 
 def _open_swin(trunk: Any) -> Layout:
-    def open_block(name: str, stage: int) -> BlockSite:
-        block = trunk.get_submodule(name)
+    blocks: list[BlockSite] = []
+    for stage, layer in enumerate(trunk.layers, start=1):
         stride = trunk.patch_embed.patch_size[0] * 2 ** (stage - 1)
-        sites = []
-        for norm_name in ("norm1", "norm2"):
-            norm = AdaptableLayerNorm(getattr(block, norm_name), Tokens(partial(_grid_of, block)))
-            setattr(block, norm_name, norm)
-            sites.append(NormSite(f"{name}.{norm_name}", stage, stride, norm))
-        return _SwinBlock(name, stage, block, tuple(sites))
-
-    blocks = tuple(
-        open_block(f"layers.{stage}.blocks.{index}", stage + 1)
-        for stage, layer in enumerate(trunk.layers)
-        for index in range(len(layer.blocks))
-    )
-    return Layout(trunk, blocks, tuple(site for block in blocks for site in block.norms))
+        for index, block in enumerate(layer.blocks):
+            name, view = f"layers.{stage - 1}.blocks.{index}", Tokens(partial(_grid_of, block))
+            block.norm1, block.norm2 = (AdaptableLayerNorm(norm, view) for norm in (block.norm1, block.norm2))
+            sites = (NormSite(f"{name}.{n}", stage, stride, getattr(block, n)) for n in ("norm1", "norm2"))
+            blocks.append(_SwinBlock(name, stage, block, tuple(sites)))
+    return Layout(trunk, tuple(blocks), tuple(site for block in blocks for site in block.norms))

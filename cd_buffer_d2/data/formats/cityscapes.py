@@ -89,22 +89,15 @@ def _read(root: Path, split: str, images: Path, image_suffix: str) -> Dataset:
     masks = _files_ending(labels, _MASK_SUFFIX)
     if not masks:
         raise missing_dataset(labels, "instance masks", _TREE)
-    scene_names = [mask.name[: -len(_MASK_SUFFIX)] for mask in masks]
     names = [f"{mask.relative_to(labels).as_posix()[: -len(_MASK_SUFFIX)]}{image_suffix}" for mask in masks]
     files = Finder().paths(images / split, names)
     if not any(file.is_file() for file in files):
         raise missing_dataset(images / split, f"*{image_suffix} images", _TREE)
-    samples = [
-        Sample(
-            file,
-            name,
-            [Label(CATEGORIES[label_id], box, str(mask), group) for label_id, group, box in instances],
-            image_size(mask),  # the boxes fit no other size
-        )
-        for file, name, mask, instances in zip(
-            files, scene_names, masks, _cached_instances(masks), strict=True
-        )
-    ]
+    samples = []
+    for file, mask, instances in zip(files, masks, _cached_instances(masks), strict=True):
+        found = [Label(CATEGORIES[label_id], box, str(mask), group) for label_id, group, box in instances]
+        size = image_size(mask)  # the boxes fit no other
+        samples.append(Sample(file, mask.name[: -len(_MASK_SUFFIX)], found, size))
     unlabelled = unlabelled_images(_files_ending(images / split, image_suffix), set(files))
     return assemble(labels, samples, CATEGORIES, missing_images(files) + unlabelled)
 

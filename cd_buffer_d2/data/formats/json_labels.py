@@ -11,12 +11,8 @@ from . import acdc, coco, scalabel
 from .splits import choose_split, is_split_name, split_key
 
 _FILES = ("*.json", "annotations/*.json", "labels/*.json", "labels/det_20/*.json")
-_SPLIT_FOLDERS = (
-    "labels/100k/*",
-    "images/100k/*",
-    "100k/*",
-    "labels/*",
-)  # of BDD100K's files for single images
+# Of BDD100K's files for single images.
+_SPLIT_FOLDERS = ("labels/100k/*", "images/100k/*", "100k/*", "labels/*")
 _MOST_BYTES_FOR_ONE_IMAGE = 2**22
 
 
@@ -41,10 +37,8 @@ def read(
         if filters:
             raise UserError(f"{path} is COCO JSON, which has no weather or time of day to filter by.")
         return coco.read(path, content, images, acdc.prefix_of(path))
-    is_frame_list = (
-        isinstance(content, list) and content and isinstance(content[0], dict) and "name" in content[0]
-    )
-    if is_frame_list or (isinstance(content, dict) and "frames" in content):
+    first = content[0] if isinstance(content, list) and content else None
+    if (isinstance(first, dict) and "name" in first) or (isinstance(content, dict) and "frames" in content):
         return scalabel.read(path, content, images, filters)
     raise UserError(
         f"{path} is neither COCO JSON (an object with 'images') nor BDD100K or SHIFT labels (a list of "

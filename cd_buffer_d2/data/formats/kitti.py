@@ -80,7 +80,7 @@ def _require_clear_sizes(
     stems = [sample.image.relative_to(images).with_suffix("").as_posix() for sample in samples]
     clear_images = images_of(stems, images_by_stem(folder)) if folder else {}
     for stem, sample in zip(stems, samples, strict=True):
-        size, clear = _size_if_readable(sample.image), _size_if_readable(clear_images.get(stem))
+        size, clear = size_if_readable(sample.image), size_if_readable(clear_images.get(stem))
         if size and (size != clear if clear else size == never_clear):
             raise UserError(
                 f"{sample.image} is {size_text(size)}, not the size of the clear image that its boxes are "
@@ -89,10 +89,10 @@ def _require_clear_sizes(
             )
 
 
-def _size_if_readable(image: Path | None) -> Extent | None:
+def size_if_readable(image: Path | None) -> Extent | None:
     try:
         return image_size(image) if image else None
-    except UnreadableImage:  # reported when the dataset that uses it is assembled
+    except UnreadableImage:  # reported when its dataset is assembled, or its frame is read
         return None
 
 

@@ -6,6 +6,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from itertools import product, starmap
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -26,10 +27,7 @@ def locate_images(label_file: Path, names: Sequence[str], folder: Path | None) -
     names = [name.replace("\\", "/") for name in names]
     if not names:
         return []
-    if folder is None:
-        folders = [candidate for candidate in _neighbours(label_file) if os.path.isdir(candidate)]
-    else:
-        folders = [folder]
+    folders = [folder] if folder else list(filter(os.path.isdir, _neighbours(label_file)))
     finder = Finder()
     step = max(len(names) // _NAMES_PROBED, 1)
     for spellings in _spellings(names):
@@ -155,10 +153,7 @@ def _without_ending(name: str) -> str:
 def _neighbours(label_file: Path) -> Iterator[Path]:
     """Nearest first. Words of the file's name, as val2017 in instances_val2017, may name a subfolder."""
     subfolders = dict.fromkeys(["", label_file.stem, *reversed(_words(label_file)), label_file.parent.name])
-    for parent in label_file.parents[:3]:
-        for images in _IMAGE_FOLDERS:
-            for subfolder in subfolders:
-                yield parent / images / subfolder
+    return starmap(Path, product(label_file.parents[:3], _IMAGE_FOLDERS, subfolders))
 
 
 def _words(label_file: Path) -> list[str]:

@@ -83,16 +83,11 @@ def _read_frames(
     names = [name for name, *passed in zip(samples, *verdicts, strict=True) if all(passed)]
     if samples and not names:
         raise UserError(f"No frame of {path} is both {' and '.join(filters.values())}. Drop one filter.")
-    files = locate_images(path, names, image_folder)
-    # With the ending that it may lack, an image has the same id in either form of BDD100K's labels.
-    ids = [
-        name if name.lower().endswith(IMAGE_SUFFIXES) else name + file.suffix
-        for name, file in zip(names, files, strict=True)
-    ]
-    found = [
-        Sample(file, image_id, samples[name].labels)
-        for file, image_id, name in zip(files, ids, names, strict=True)
-    ]
+    found = []
+    for name, file in zip(names, locate_images(path, names, image_folder), strict=True):
+        # With the ending that it may lack, an image has the same id in either form of BDD100K's labels.
+        image_id = name if name.lower().endswith(IMAGE_SUFFIXES) else name + file.suffix
+        found.append(Sample(file, image_id, samples[name].labels))
     return assemble(path, found, categories)
 
 
@@ -114,9 +109,8 @@ def _labels(frame: Any, frame_where: str, is_bdd: bool) -> list[Label]:
         if is_bdd:
             crowd = crowd or class_key(name) in _BDD_IGNORED_AS
             name = (_BDD_ALIASES | _BDD_IGNORED_AS).get(class_key(name), name)
-        labels.append(
-            Label(name, (left, top, right + 1, bottom + 1), where, crowd)
-        )  # x2 and y2 are inclusive
+        box = left, top, right + 1, bottom + 1  # x2 and y2 are inclusive
+        labels.append(Label(name, box, where, crowd))
     return labels
 
 

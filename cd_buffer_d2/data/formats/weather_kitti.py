@@ -9,7 +9,7 @@ from ..depth import KITTI_CROP
 from ..folders import datasets_root, find, find_all, missing_dataset
 from ..frames import TRANSMITTANCE, add_operation
 from ..geometry import crop_record
-from ..images import UnreadableImage, image_size, size_text
+from ..images import size_text
 from . import kitti
 from .pairing import images_by_stem
 
@@ -58,10 +58,7 @@ def read(condition: str, level: str, *, split: str = "val") -> Dataset:
 
 def _from_photograph(clear: Record, path: Path) -> Record:
     """The crop's offset depends on the size of the clear image, which varies."""
-    try:
-        size = image_size(path)
-    except UnreadableImage:  # reported when the frame is read
-        size = KITTI_CROP
+    size = kitti.size_if_readable(path) or KITTI_CROP
     if size not in (KITTI_CROP, (clear["width"], clear["height"])):
         raise UserError(
             f"{path} is {size_text(size)}: neither Weather KITTI's {size_text(KITTI_CROP)} crop nor the "

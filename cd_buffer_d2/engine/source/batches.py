@@ -59,13 +59,13 @@ class TrainingBatches:
         is_wide = [grouped and record["width"] > record["height"] for record in records]
         indices = iter(_sampler(cfg, records, self.seed))
         del records
-        waiting: dict[bool, list[_Draw]] = {False: [], True: []}
+        waiting: dict[bool, list[_Draw]] = {}
         # Detectron2's samplers deal one endless order out to the processes in turn.
         for place, index in zip(count(comm.get_rank(), processes), indices):
-            waiting[is_wide[index]].append((index, self.seed * 2**40 + place))
-            if len(waiting[is_wide[index]]) == cfg.SOLVER.IMS_PER_BATCH // processes:
-                yield waiting[is_wide[index]]
-                waiting[is_wide[index]] = []
+            batch = waiting.setdefault(is_wide[index], [])
+            batch.append((index, self.seed * 2**40 + place))
+            if len(batch) == cfg.SOLVER.IMS_PER_BATCH // processes:
+                yield waiting.pop(is_wide[index])
 
 
 class Samples(torch.utils.data.Dataset):

@@ -33,21 +33,12 @@ def check_expected_results(cfg: CfgNode, results: dict[str, Any]) -> None:
 
 def stock_evaluator(cfg: CfgNode, name: str, folder: str) -> list[evaluation.DatasetEvaluator]:
     """For the labels that only Detectron2 reads, by the dataset's `evaluator_type`."""
+    segments, boxes = evaluation.SemSegEvaluator, evaluation.COCOEvaluator
     kinds = {
-        "sem_seg": [evaluation.SemSegEvaluator],
-        "coco_panoptic_seg": [
-            evaluation.SemSegEvaluator,
-            evaluation.COCOEvaluator,
-            evaluation.COCOPanopticEvaluator,
-        ],
+        "sem_seg": [segments],
+        "coco_panoptic_seg": [segments, boxes, evaluation.COCOPanopticEvaluator],
         "lvis": [evaluation.LVISEvaluator],
     }
-    usual = (
-        evaluation.RotatedCOCOEvaluator
-        if cfg.MODEL.PROPOSAL_GENERATOR.NAME == "RRPN"
-        else evaluation.COCOEvaluator
-    )
-    return [
-        kind(name, output_dir=folder)
-        for kind in kinds.get(MetadataCatalog.get(name).get("evaluator_type"), [usual])
-    ]
+    usual = evaluation.RotatedCOCOEvaluator if cfg.MODEL.PROPOSAL_GENERATOR.NAME == "RRPN" else boxes
+    chosen = kinds.get(MetadataCatalog.get(name).get("evaluator_type"), [usual])
+    return [kind(name, output_dir=folder) for kind in chosen]

@@ -41,14 +41,9 @@ _LEAST = {
 def has_boxes_only(cfg: CfgNode) -> bool:
     """Otherwise the model needs labels that only Detectron2's own loaders read."""
     model = cfg.MODEL
-    segments = model.META_ARCHITECTURE in ("SemanticSegmentor", "PanopticFPN")
-    return not (
-        segments
-        or model.MASK_ON
-        or model.KEYPOINT_ON
-        or model.LOAD_PROPOSALS
-        or model.PROPOSAL_GENERATOR.NAME == "RRPN"
-    )
+    segments = model.META_ARCHITECTURE in ("SemanticSegmentor", "PanopticFPN") or model.MASK_ON
+    rotated = model.PROPOSAL_GENERATOR.NAME == "RRPN"
+    return not (segments or rotated or model.KEYPOINT_ON or model.LOAD_PROPOSALS)
 
 
 def check_scoring(cfg: CfgNode) -> None:

@@ -1,6 +1,5 @@
 """The optimizer of source training, and how a saved one continues under the present config."""
 
-from collections.abc import Iterator
 from itertools import product
 from typing import Any
 
@@ -60,7 +59,14 @@ def with_present_settings(
 def _saved_order(saved: dict[str, Any], optimizer: torch.optim.Optimizer, model: nn.Module) -> list[Tensor]:
     """A checkpoint only numbers the parameters, group by group, and its groups followed from its settings."""
     sizes = [len(group["params"]) for group in saved["param_groups"]]
-    for groups in _groupings(optimizer, model):
+    # Each grouping that the keys for norms and biases can give. Only equalities matter.
+    others = (
+        build.get_default_optimizer_params(
+            model, 1.0, weight_decay_norm=norm_decay, bias_lr_factor=bias_factor, weight_decay_bias=bias_decay
+        )
+        for norm_decay, bias_factor, bias_decay in product((0.0, None), (1.0, 2.0), (None, 0.0, 1.0))
+    )
+    for groups in (optimizer.param_groups, *others):
         order = [parameter for group in groups for parameter in group["params"]]
         if sizes == [len(group["params"]) for group in groups] and all(
             moment.shape == order[number].shape
@@ -73,12 +79,3 @@ def _saved_order(saved: dict[str, Any], optimizer: torch.optim.Optimizer, model:
         "The checkpoint trained other layers than this config does. Set MODEL.BACKBONE.FREEZE_AT and the "
         "NORM keys back, or start a run in another OUTPUT_DIR with the checkpoint as MODEL.WEIGHTS."
     )
-
-
-def _groupings(optimizer: torch.optim.Optimizer, model: nn.Module) -> Iterator[list[dict[str, Any]]]:
-    """The present one, then each that the keys for norms and biases can give. Only equalities matter."""
-    yield optimizer.param_groups
-    for norm_decay, bias_factor, bias_decay in product((0.0, None), (1.0, 2.0), (None, 0.0, 1.0)):
-        yield build.get_default_optimizer_params(
-            model, 1.0, weight_decay_norm=norm_decay, bias_lr_factor=bias_factor, weight_decay_bias=bias_decay
-        )

@@ -222,11 +222,8 @@ class SourceTrainer(DefaultTrainer):
         if not last.is_file():
             raise UserError(f"{last} is gone. Write the name of another in {last.parent}/last_checkpoint.")
         named = Path(self.cfg.MODEL.WEIGHTS)
-        if (
-            named.match("model_*.pth")
-            and named.resolve().parent == last.resolve().parent
-            and named.name != last.name
-        ):
+        is_sibling = named.resolve().parent == last.resolve().parent and named.name != last.name
+        if is_sibling and named.match("model_*.pth"):
             raise UserError(
                 f"--resume continues from {last.name}, not from MODEL.WEIGHTS. To go back to {named.name}, "
                 f"write its name in {last.parent}/last_checkpoint."

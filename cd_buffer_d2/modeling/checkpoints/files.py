@@ -47,11 +47,9 @@ def read_checkpoint(path: str) -> Any:
     names = torch.serialization.get_unsafe_globals_in_checkpoint(path) if zipped else []
     objects = sorted(set(names) - set(_ARRAYS))
     # PyTorch keeps one name for each allowed class.
-    stand_ins = [(type(name, (_Inert,), {}), name) for name in objects]
+    allowed = _ARRAYS | {name: type(name, (_Inert,), {}) for name in objects}
     try:
-        with torch.serialization.safe_globals(
-            [*_ARRAY_TYPES, *((v, k) for k, v in _ARRAYS.items()), *stand_ins]
-        ):
+        with torch.serialization.safe_globals([*_ARRAY_TYPES, *((v, k) for k, v in allowed.items())]):
             content = torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError as error:
         if objects := objects or re.findall(r"GLOBAL ([\w.]+)", str(error))[:1]:
@@ -88,14 +86,12 @@ def check_plain_pickle(file: Any, path: str) -> None:
 
 def with_model_entry(content: Any, wanted: Collection[str], path: str) -> dict[str, Any]:
     """The checkpoint with the weights under "model", wherever they were and whatever prefix they had."""
-    tensors = {
-        name.replace("_orig_mod.", ""): value for name, value in _tensors_in(content)
-    }  # torch.compile's
+    # torch.compile puts "_orig_mod." into names.
+    tensors = {name.replace("_orig_mod.", ""): value for name, value in _tensors_in(content)}
     if not tensors:
         raise UserError(f"{path} holds no tensors. {_SAVE_ALONE}")
-    counts = Counter(
-        prefix for name in tensors for prefix in _prefixes(name) if name[len(prefix) :] in wanted
-    )
+    cuts = ((name, dot.end()) for name in tensors for dot in re.finditer(r"^|\.", name))
+    counts = Counter(name[:cut] for name, cut in cuts if name[cut:] in wanted)
     best = [prefix for prefix, count in counts.items() if count == max(counts.values())]
     if "model." in best:  # Detectron2's own, beside which an average is only a by-product
         best = ["model."]
@@ -117,10 +113,6 @@ def _tensors_in(content: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
             yield f"{prefix}{key}", value
         else:
             yield from _tensors_in(value, f"{prefix}{key}.")
-
-
-def _prefixes(name: str) -> list[str]:
-    return ["", *(name[: dot.end()] for dot in re.finditer(r"\.", name))]
 
 
 def _holds_objects(path: str, objects: list[str]) -> UserError:
