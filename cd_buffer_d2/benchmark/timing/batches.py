@@ -1,11 +1,8 @@
-"""Times methods side by side on batches, and measures their peak memory."""
+"""The contenders on batches, and a method's peak memory."""
 
 import multiprocessing
-import statistics
 import sys
-from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
 from itertools import cycle, islice
 from typing import Any
 
@@ -13,7 +10,6 @@ import torch
 from detectron2.config import CfgNode
 from torch import Tensor, nn
 from torch.nn import functional as F
-from tqdm import trange
 
 from ...data import load_dataset
 from ...data.configured import stream_mapper
@@ -22,18 +18,7 @@ from ...methods.source_statistics import load_source, statistics_for
 from ...modeling import CDBufferMeta, ImageSizes, Inputs
 from ...modeling.building import build_source_model
 from ...pipeline import attach_method
-from .clock import seconds_of
-from .stock import stock_model
-
-
-@dataclass(frozen=True)
-class Contender:
-    step: Callable[[Inputs], object]
-    cycle: int = 1  # of steps, for a method that skips updates
-
-    def run(self, batch: Inputs) -> None:
-        for _ in range(self.cycle):
-            self.step(batch)
+from .clock import Work
 
 
 def sample_batches(cfg: CfgNode, count: int) -> list[Inputs]:
@@ -45,17 +30,14 @@ def sample_batches(cfg: CfgNode, count: int) -> list[Inputs]:
     return batches
 
 
-def method_contender(cfg: CfgNode) -> Contender:
+def method_contender(cfg: CfgNode) -> Work:
+    """It takes TTA.UPDATE_EVERY steps on a batch, of which one updates."""
     model = build_source_model(cfg)
     detector = attach_method(cfg, model, statistics_for(cfg, model, load_source(cfg)))
-    return Contender(detector.step, cfg.TTA.UPDATE_EVERY)
+    return lambda batch: [detector.step(batch) for _ in range(cfg.TTA.UPDATE_EVERY)]
 
 
-def stock_contender(cfg: CfgNode) -> Contender:
-    return Contender(stock_model(cfg))
-
-
-def floor_contender(cfg: CfgNode, example: Inputs) -> Contender:
+def floor_contender(cfg: CfgNode, example: Inputs) -> Work:
     """Only what the paper's CD-Buffer cannot avoid: PyTorch's convolutions, both ways, and the heads."""
     model: Any = build_source_model(cfg)
     blocks = model.layout.blocks
@@ -96,18 +78,7 @@ def floor_contender(cfg: CfgNode, example: Inputs) -> Contender:
                 )
         model.roi_heads(*head_inputs, model.proposal_generator(*head_inputs)[0])
 
-    return Contender(run)
-
-
-def median_seconds(
-    contenders: Mapping[str, Contender], batches: list[Inputs], device: str
-) -> dict[str, float]:
-    """Seconds per batch. The contenders take turns, so that a slow moment hits all; batch 0 warms up."""
-    samples: dict[str, list[float]] = {name: [] for name in contenders}
-    for index in trange(len(batches), desc="timing"):
-        for name, contender in contenders.items():
-            samples[name].append(seconds_of(contender.run, batches[index], device) / contender.cycle)
-    return {name: statistics.median(seconds[1:]) for name, seconds in samples.items()}
+    return run
 
 
 def peak_megabytes(cfg: CfgNode) -> float:
@@ -120,7 +91,7 @@ def _peak_bytes(cfg: CfgNode) -> int:
     batches, before = sample_batches(cfg, 2), _peak_resident_bytes()
     contender = method_contender(cfg)
     for batch in batches:
-        contender.run(batch)
+        contender(batch)
     if cfg.MODEL.DEVICE.startswith("cuda"):
         return torch.cuda.max_memory_allocated(cfg.MODEL.DEVICE)
     return _peak_resident_bytes() - before

@@ -1,36 +1,26 @@
-"""What a camera's user waits for: the wall clock from each BGR array to its boxes, from a cold start."""
+"""What a camera's user waits for: each frame of a predictor, or the whole of a command."""
 
-import time
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+import os
+import subprocess
+import sys
+from collections.abc import Callable
+from functools import partial
 from itertools import islice
 
 import numpy as np
-from detectron2.config import CfgNode
-from tqdm import tqdm
+import torch
 
 from ...data import load_dataset, read_frame
 from ...errors import UserError
 from ...methods.restoration import clahe
-from ...prediction.predictor import AdaptivePredictor
 from ...video.decoding import decode
 from ...video.inputs import is_video_file
 from ...video.opening import open_file
-from .clock import seconds_of
-from .stock import StockPredictor, stock_predictor
+from .clock import Builders, Work
 
-
-@dataclass
-class Timing:
-    start_up: float  # seconds to build the predictor
-    seconds: list[float] = field(default_factory=list)  # of each frame, the first included
-
-    @property
-    def mean(self) -> float:
-        return float(np.mean(self.seconds))
-
-    def percentile(self, percent: float) -> float:
-        return float(np.percentile(self.seconds, percent))
+_PREDICT = "from cd_buffer_cli import main; main()"
+# Left to itself, Ultralytics would take one thread fewer than there are cores.
+_TRACK = "import ultralytics.utils.torch_utils as u, ultralytics.cfg as c; u.NUM_THREADS = {}; c.entrypoint()"
 
 
 def frames_of(target: str, limit: int) -> list[np.ndarray]:
@@ -44,27 +34,24 @@ def frames_of(target: str, limit: int) -> list[np.ndarray]:
     return frames
 
 
-def adaptive_predictor(cfg: CfgNode) -> StockPredictor:
-    return AdaptivePredictor(cfg, source=next(iter(cfg.DATASETS.TRAIN), None))
-
-
-def clahe_predictor(cfg: CfgNode) -> StockPredictor:
-    stock = stock_predictor(cfg)
+def clahe_predictor(build_stock: Callable[[], Work]) -> Work:
+    stock = build_stock()
     return lambda frame: stock(clahe(frame))
 
 
-def time_stream(
-    builders: Mapping[str, Callable[[], StockPredictor]], frames: Sequence[np.ndarray], device: str
-) -> dict[str, Timing]:
-    """The contenders take turns on each frame, so that a slow moment hits all."""
-    predictors, timings = {}, {}
-    for name, build in builders.items():
-        start = time.perf_counter()
-        predictors[name] = build()
-        timings[name] = Timing(time.perf_counter() - start)
-    # In a changing order: the first to meet a frame's size prepares kernels that the others then find.
-    names, random = list(builders), np.random.default_rng(0)
-    for frame in tqdm(frames, desc="timing", leave=False, disable=None):
-        for index in random.permutation(len(names)):
-            timings[names[index]].seconds.append(seconds_of(predictors[names[index]], frame, device))
-    return timings
+def whole_commands(model: str, device: str, folder: str) -> Builders:
+    """Ultralytics' `yolo track` and our `predict`. Each takes a video, and writes one into `folder`."""
+    theirs = _TRACK.format(torch.get_num_threads()), "track", "save=True", f"project={folder}"
+    ours = _PREDICT, "predict", "--overwrite", f"--output={folder}/ours"
+    return {
+        "stock": lambda: partial(_run, "source", (*theirs, f"model={model}", f"device={device}")),
+        "predict": lambda: partial(_run, "--input", (*ours, f"--model={model}", f"--device={device}")),
+    }
+
+
+def _run(flag: str, words: tuple[str, ...], video: str) -> None:
+    environment = os.environ | {"OMP_NUM_THREADS": str(torch.get_num_threads()), "YOLO_AUTOINSTALL": "false"}
+    environment.pop("GOMP_SPINCOUNT", None)  # which our own import has set
+    command = [sys.executable, "-c", *words, f"{flag}={video}"]
+    if subprocess.run(command, env=environment, stdout=subprocess.DEVNULL, check=False).returncode:
+        raise UserError(f"`{words[1]}` failed. Mend what it reports, and try again.")

@@ -14,8 +14,8 @@ from ...config.lazy import read_lazy
 from ...config.loading import changed
 from ...config.model import is_module
 from ...data.configured import stream_mapper
-from ...modeling import CDBufferMeta, Inputs
-from ...modeling.building import RANDOM_WEIGHTS, build_detector, build_source_model
+from ...modeling import CDBufferMeta, Detector, Inputs
+from ...modeling.building import RANDOM_WEIGHTS, build_detector
 from ...modeling.checkpoints.loading import StrictCheckpointer
 from ...modeling.detector import StockPredictor
 
@@ -41,10 +41,10 @@ def stock_model(cfg: CfgNode) -> Callable[[Inputs], Any]:
     return lambda inputs: network([entry["image"].to(cfg.MODEL.DEVICE) / 255 for entry in inputs])
 
 
-def stock_predictor(cfg: CfgNode) -> StockPredictor:
-    """The library's own predictor, wherever it takes the config."""
+def stock_predictor(cfg: CfgNode, family: Detector) -> StockPredictor:
+    """The library's own predictor, wherever it takes the config. `family` is our model, which knows it."""
     cfg = _without_the_plugin(cfg)
-    if own := build_source_model(cfg).stock_predictor(cfg):
+    if own := family.stock_predictor(cfg):
         return own
     model, image_of = stock_model(cfg), stock_preparation(cfg)
     return lambda frame: model([{"image": image_of(frame)}])

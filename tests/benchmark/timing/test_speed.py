@@ -4,15 +4,17 @@ import os
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 import pytest
 import torch
+from detectron2.engine import DefaultPredictor
 
 import tiny
 import zoo
 from cd_buffer_cli import main
 from cd_buffer_d2 import AdaptivePredictor
-from cd_buffer_d2.benchmark.timing import camera
+from cd_buffer_d2.benchmark.timing import camera, clock, stock
 from cd_buffer_d2.modeling import precision
 
 MODULE = """
@@ -88,17 +90,46 @@ def test_a_flag_of_the_other_mode_is_refused(tiny_config, tmp_path, flags, messa
         main(tiny.command("speed", tiny_config(), tmp_path, *flags))
 
 
+def test_the_librarys_start_up_builds_no_model_of_ours(tiny_config, tmp_path, monkeypatch):
+    def timing(builders, *rest):
+        with monkeypatch.context() as patch:
+            patch.setattr(stock.CDBufferMeta, "from_config", None)
+            assert isinstance(builders["stock"](), DefaultPredictor)
+        return {"stock": clock.Timing(1, [1])}
+
+    monkeypatch.setattr("cd_buffer_cli.commands.speed.run.time_in_turns", timing)
+    main(tiny.command("speed", tiny_config(), tmp_path, "--camera", "--frames", 1))
+
+
+def test_whole_commands_take_turns_on_equal_threads_after_a_round_to_warm_up(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("YOLO_CONFIG_DIR", str(tmp_path))
+    now, lasting, ran = [0.0], {"track": [50, 9, 11], "predict": [60, 4, 6]}, set()
+
+    def run(words, env, **_):
+        now[0] += lasting[words[3]].pop(0)
+        ran.add((words[-1], env["OMP_NUM_THREADS"], "NUM_THREADS = 1" in words[2], "save=True" in words))
+        return subprocess.CompletedProcess(words, 0)
+
+    monkeypatch.setattr(camera, "subprocess", SimpleNamespace(run=run, DEVNULL=None))
+    monkeypatch.setattr(clock, "time", SimpleNamespace(perf_counter=lambda: now[0]))
+    words = ["speed", "--end-to-end", "--model", str(zoo.smallest_yolo(tmp_path)), "--target", "a.mp4"]
+    main([*words, "--steps", "2"])
+    assert ran == {("source=a.mp4", "1", True, True), ("--input=a.mp4", "1", False, False)}
+    assert table(capsys)["predict"] == {"mean s": "5.00", "x stock": "0.50"}
+    with pytest.raises(SystemExit, match="--imgsz does not go with --end-to-end"):
+        main([*words, "--imgsz", "320"])
+
+
 def test_every_frame_is_timed_and_the_start_up_apart(monkeypatch):
-    clock = [0.0]
-    monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
+    now = [0.0]
+    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
 
     def spend(seconds):
-        clock[0] += seconds
+        now[0] += seconds
 
     builders = {"slow": lambda: spend(7) or (lambda frame: spend(2 * frame)), "quick": lambda: spend}
-    timings = camera.time_stream(builders, [9, 1, 2], "cpu")
-    assert timings == {"slow": camera.Timing(7, [18, 2, 4]), "quick": camera.Timing(0, [9, 1, 2])}
-    assert (timings["quick"].mean, timings["quick"].percentile(50)) == (4, 2)
+    timings = clock.time_in_turns(builders, [9, 1, 2], "cpu")
+    assert timings == {"slow": clock.Timing(7, [18, 2, 4]), "quick": clock.Timing(0, [9, 1, 2])}
 
 
 @pytest.mark.parametrize(("in_hardware", "expected"), [(True, torch.bfloat16), (False, torch.float32)])

@@ -13,7 +13,10 @@ def add_flags(parser: ArgumentParser) -> None:
     flags.add_classes(parser)
     flags.add_source(parser)
     parser.add_argument(
-        "--target", action="append", metavar="DATASET", help=f"{flags.DATASET}, or with --camera a video"
+        "--target",
+        action="append",
+        metavar="DATASET",
+        help=f"{flags.DATASET}, or a video",
     )
     parser.add_argument(
         "--method",
@@ -21,16 +24,12 @@ def add_flags(parser: ArgumentParser) -> None:
         metavar="'NAME [KEY VALUE ...]'",
         help="a method to time, with overrides of its own; repeatable (default: TTA.METHOD)",
     )
-    parser.add_argument("--steps", type=flags.positive, help="timed batches per method (default: 6)")
+    parser.add_argument("--steps", type=flags.positive, help="timed batches (default: 6), or whole runs (3)")
     parser.add_argument(
         "--floor", action="store_true", help="also time CD-Buffer's convolutions and heads alone"
     )
     parser.add_argument("--no-memory", action="store_true", help="do not measure the peak memory")
-    parser.add_argument(
-        "--camera",
-        action="store_true",
-        help="time predictors on single frames, from a cold start, instead of batches",
-    )
+    parser.add_argument("--camera", action="store_true", help="time predictors on single frames instead")
     parser.add_argument(
         "--frames", type=flags.positive, help="with --camera: the most frames per target (default: 250)"
     )
@@ -38,4 +37,5 @@ def add_flags(parser: ArgumentParser) -> None:
         "--onnx", action="store_true", help="with --camera: also time the unadapted model in ONNX Runtime"
     )
     parser.add_argument("--only", action="store_true", help="with --camera: leave out CLAHE and none")
+    parser.add_argument("--end-to-end", action="store_true", help="time `predict` against `yolo track`")
     flags.add_overrides(parser)

@@ -4,99 +4,125 @@ import shlex
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from functools import partial
+from tempfile import TemporaryDirectory
+from typing import Any
 
+import numpy as np
 import torch
 from detectron2.config import CfgNode
 from tabulate import tabulate
 
 from cd_buffer_d2.benchmark.timing import batches, camera
-from cd_buffer_d2.benchmark.timing.stock import StockPredictor, stock_predictor
+from cd_buffer_d2.benchmark.timing.clock import Timing, Work, time_in_turns
+from cd_buffer_d2.benchmark.timing.stock import stock_model, stock_predictor
 from cd_buffer_d2.config.loading import apply_overrides
 from cd_buffer_d2.errors import UserError
 from cd_buffer_d2.methods.registry import resolved
+from cd_buffer_d2.modeling.building import build_source_model
+from cd_buffer_d2.prediction.predictor import AdaptivePredictor
 from cd_buffer_d2.process import reuse_freed_memory, start_logging
 
 from ...configuring import config_from
 
+_SHARED = (
+    "method opts weights classes source imgsz min_score iou max_det"  # whole commands keep their defaults
+)
+_FLAGS_OF_MODE = {
+    "batches": f"steps floor no_memory {_SHARED}".split(),
+    "--camera": f"camera frames onnx only {_SHARED}".split(),
+    "--end-to-end": ["steps"],
+}
 _STOCK = "stock"  # the library alone
 _NONE = "none TTA.PRECISION float32 TTA.FAST False"
 
 
 def run(args: Namespace) -> None:
     start_logging(None)
-    for flag in ("steps", "floor", "no_memory") if args.camera else ("frames", "onnx", "only"):
-        if getattr(args, flag):
-            raise UserError(
-                f"--{flag.replace('_', '-')} {'does not go with' if args.camera else 'needs'} --camera."
-            )
+    mode = "--end-to-end" if args.end_to_end else "--camera" if args.camera else "batches"
+    for flag in (flag for flags in _FLAGS_OF_MODE.values() for flag in flags):
+        if getattr(args, flag) and flag not in _FLAGS_OF_MODE[mode]:
+            fault = "needs --camera" if mode == "batches" else f"does not go with {mode}"
+            raise UserError(f"{'KEY VALUE' if flag == 'opts' else '--' + flag.replace('_', '-')} {fault}.")
     cfg = config_from(args)
     if not cfg.DATASETS.TEST:
         raise UserError("There are no frames to time on. Give --target, or set DATASETS.TEST.")
-    (_time_camera if args.camera else _time_batches)(args, cfg)
+    (_time_commands if args.end_to_end else _time_camera if args.camera else _time_batches)(args, cfg)
+
+
+def _time_commands(args: Namespace, cfg: CfgNode) -> None:
+    if not cfg.MODEL.SPEC.endswith(".pt"):
+        raise UserError("--end-to-end compares with Ultralytics. Give one of its .pt files as --model.")
+    for video in cfg.DATASETS.TEST:
+        with TemporaryDirectory() as folder:
+            builders = camera.whole_commands(cfg.MODEL.SPEC, cfg.MODEL.DEVICE, folder)
+            timings = time_in_turns(builders, [video] * (1 + (args.steps or 3)), "cpu")
+        means = {name: np.mean(timing.seconds[1:]) for name, timing in timings.items()}
+        rows = [
+            {"command": name, "mean s": mean, "x stock": mean / means[_STOCK]} for name, mean in means.items()
+        ]
+        _print(cfg, f"{video}, start-up included, after a run that warms the caches", rows)
 
 
 def _time_batches(args: Namespace, cfg: CfgNode) -> None:
     reuse_freed_memory()
-    stock, steps = _STOCK, args.steps or 6
-    configs = _configs(cfg, args.method or [resolved(cfg).TTA.METHOD])
-    samples = batches.sample_batches(cfg, steps + 1)
-
-    contenders = {stock: batches.stock_contender(cfg)}
-    contenders |= {label: batches.method_contender(each) for label, each in configs.items()}
+    steps, configs = args.steps or 6, _configs(cfg, args.method or [resolved(cfg).TTA.METHOD])
+    samples = batches.sample_batches(cfg, steps + 1)  # the first warms up
+    builders = {_STOCK: partial(stock_model, cfg)}
+    builders |= {label: partial(batches.method_contender, each) for label, each in configs.items()}
     if args.floor:
-        contenders["convolutions and heads alone"] = batches.floor_contender(cfg, samples[0])
-    seconds = batches.median_seconds(contenders, samples, cfg.MODEL.DEVICE)
-    del contenders
-    memory = (
-        {} if args.no_memory else {label: batches.peak_megabytes(each) for label, each in configs.items()}
-    )
-
+        builders["convolutions and heads alone"] = partial(batches.floor_contender, cfg, samples[0])
+    seconds = {
+        label: np.median(timing.seconds[1:]) / (configs[label].TTA.UPDATE_EVERY if label in configs else 1)
+        for label, timing in time_in_turns(builders, samples, cfg.MODEL.DEVICE).items()
+    }
+    memory = {label: batches.peak_megabytes(each) for label, each in configs.items() if not args.no_memory}
     rows = [
-        [label, cfg.TTA.BATCH_SIZE / time, time / seconds["none"], time / seconds[stock], memory.get(label)]
+        [label, cfg.TTA.BATCH_SIZE / time, time / seconds["none"], time / seconds[_STOCK], memory.get(label)]
         for label, time in seconds.items()
     ]
     height, width = samples[0][0]["image"].shape[1:]
-    _print_title(cfg, f"{width}x{height}, batch {cfg.TTA.BATCH_SIZE}, medians of {steps} steps")
-    headers = ["method", "images/s", "x none", "x stock", "peak MB"]
-    print(tabulate(rows, headers, "github", floatfmt=("", ".2f", ".2f", ".2f", ".0f"), missingval="-"))
+    title = f"{width}x{height}, batch {cfg.TTA.BATCH_SIZE}, medians of {steps} steps"
+    _print(cfg, title, rows, ["method", "images/s", "x none", "x stock", "peak MB"])
 
 
 def _time_camera(args: Namespace, cfg: CfgNode) -> None:
     """With the memory allocator left as it is in a program that imports the predictor."""
-    stock = _STOCK
-    builders: dict[str, Callable[[], StockPredictor]] = {stock: partial(stock_predictor, cfg)}
+    # Our model is built here, so that it is no part of the library's start-up.
+    build_stock = partial(stock_predictor, cfg, build_source_model(cfg))
+    builders: dict[str, Callable[[], Work]] = {_STOCK: build_stock}
     configs = _configs(cfg, args.method or []) | ({} if args.method else {cfg.TTA.METHOD or "default": cfg})
     if not args.only:
-        builders["CLAHE before it"] = partial(camera.clahe_predictor, cfg)
+        builders["CLAHE before it"] = partial(camera.clahe_predictor, build_stock)
     elif "none" not in (args.method or [cfg.TTA.METHOD]):
         del configs["none"]
     if args.onnx:
         configs["ONNX Runtime, unadapted"] = _with_method(cfg, f"{_NONE} TTA.RUNTIME True")
-    builders |= {label: partial(camera.adaptive_predictor, each) for label, each in configs.items()}
+    source = next(iter(cfg.DATASETS.TRAIN), None)
+    builders |= {label: partial(AdaptivePredictor, each, source=source) for label, each in configs.items()}
     for target in cfg.DATASETS.TEST:
         frames = camera.frames_of(target, args.frames or 250)
-        timings = camera.time_stream(builders, frames, cfg.MODEL.DEVICE)
-        rows = [_camera_row(label, timing, timings[stock]) for label, timing in timings.items()]
-        _print_title(cfg, f"{len(frames)} frames of {target}, one at a time")
-        print(tabulate(rows, "keys", "github", floatfmt=("", *[".1f"] * 5, *[".2f"] * 3)), flush=True)
+        timings = time_in_turns(builders, frames, cfg.MODEL.DEVICE)
+        rows = [_camera_row(label, timing, timings[_STOCK].seconds) for label, timing in timings.items()]
+        _print(cfg, f"{len(frames)} frames of {target}, one at a time", rows)
 
 
-def _camera_row(label: str, own: camera.Timing, stock: camera.Timing) -> dict[str, str | float]:
+def _camera_row(label: str, own: Timing, stock: list[float]) -> dict[str, Any]:
     """The mean includes one-off costs, such as an export, and the median leaves them out."""
-    median, slow = own.percentile(50), own.percentile(99)
-    times = {"first": own.seconds[0], "median": median, "mean": own.mean, "p99": slow}
+    mean, (median, slow) = np.mean(own.seconds), np.percentile(own.seconds, [50, 99])
+    times = {"first": own.seconds[0], "median": median, "mean": mean, "p99": slow}
     return {
         "method": label,
         "start-up s": own.start_up,
         **{f"{name} ms": 1000 * seconds for name, seconds in times.items()},
-        "x stock": own.mean / stock.mean,
-        "p99 x stock": slow / stock.mean,
-        "median x stock": median / stock.percentile(50),
+        "x stock": mean / np.mean(stock),
+        "p99 x stock": slow / np.mean(stock),
+        "median x stock": median / np.median(stock),
     }
 
 
-def _print_title(cfg: CfgNode, what: str) -> None:
-    print(f"\n{cfg.MODEL.DEVICE}, {torch.get_num_threads()} threads, {what}\n")
+def _print(cfg: CfgNode, title: str, rows: list[Any], headers: Sequence[str] = "keys") -> None:
+    print(f"\n{cfg.MODEL.DEVICE}, {torch.get_num_threads()} threads, {title}\n")
+    print(tabulate(rows, headers, "github", floatfmt=".2f", missingval="-"), flush=True)
 
 
 def _configs(cfg: CfgNode, labels: Sequence[str]) -> dict[str, CfgNode]:
