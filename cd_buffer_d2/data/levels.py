@@ -49,10 +49,10 @@ def on_16_bit_scale(values: np.ndarray) -> np.ndarray:
     low, middle = np.percentile(_some_of(values), [5, 50])
     if values.dtype.kind == "f" and most > 255 and _KELVIN[0] < low <= middle < _KELVIN[1]:
         return values.astype(np.float32) * 100
-    for white in (1, 255, 65535):
-        if -_OVERSHOOT * white <= least and most <= (1 + _OVERSHOOT) * white:
-            return values.astype(np.float32) * (65535 / white)
-    raise ValueError(f"its values run from {least:g} to {most:g}; scale them to 0 to 1, or to 0 to 255")
+    white = next((white for white in (1, 255, 65535) if most <= (1 + _OVERSHOOT) * white), None)
+    if white is None or least < -_OVERSHOOT * white:
+        raise ValueError(f"its values run from {least:g} to {most:g}; scale them to 0 to 1, or to 0 to 255")
+    return values.astype(np.float32) * (65535 / white)
 
 
 def is_narrow(values: np.ndarray) -> bool:

@@ -16,6 +16,7 @@ _MEDIA = {".bmp", ".heic", ".tif", ".tiff", ".webp", *WRITTEN_SUFFIXES} | {
     suffix for suffix in VIDEO_SUFFIXES if not suffix[1:].isdigit()
 }
 _LONGEST_NAME = 255  # bytes
+LONGEST_SIDE = {".jpg": 65_500, ".mp4": 16_384}
 
 
 @dataclass(frozen=True)

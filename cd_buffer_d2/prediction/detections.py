@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from detectron2.structures import Instances
 
-from ..errors import UserError
 from ..modeling.detector import frame_outputs, with_frame_outputs
 from .findings import masks_of
 
@@ -35,22 +34,18 @@ class Detections(Instances):
         return {"instances": self, **frame_outputs(self)}
 
 
-def to_supervision(instances: Instances, class_names: Sequence[str] | None = None) -> Any:
-    """supervision's `Detections`, with ids, masks, and in `data` "class_name", "seen" and "model_score".
+def to_supervision(instances: Instances) -> Any:
+    """supervision's `Detections`, with ids, masks, and in `data` "class_name", "seen" and "model_score"."""
+    import supervision  # which only its users have
 
-    Args:
-        class_names: by index. A predictor's results bring their own.
-    """
-    try:
-        import supervision
-    except ImportError as error:
-        raise UserError("to_supervision needs that library. Run: pip install supervision") from error
     found = instances.to("cpu")
     data: dict[str, Any] = {}
     if found.has("seen"):
         data |= {"seen": found.seen.numpy(), "model_score": found.model_scores.numpy()}
-    if (names := getattr(found, "_class_names", None) if class_names is None else class_names) is not None:
-        data["class_name"] = np.array([names[index] for index in found.pred_classes.tolist()], str)
+    if isinstance(found, Detections):
+        data["class_name"] = np.array(
+            [found._class_names[index] for index in found.pred_classes.tolist()], str
+        )
     return supervision.Detections(
         xyxy=found.pred_boxes.tensor.numpy(),
         mask=masks_of(found) if found.has("pred_masks") else None,

@@ -23,8 +23,7 @@ from .destination import Destination
 from .exports.exporter import Exporter
 from .folder import PredictionFolder
 from .predictor import AdaptivePredictor
-from .printing import Printing
-from .recording import Recording
+from .recording import Printing, Recording
 from .results import Results
 from .tally import Tally
 from .watching import Watch
@@ -68,7 +67,7 @@ def print_job(job: PredictionJob, configure: Callable[[], CfgNode], lines: TextI
     printing = Printing(lines, clips, _tally(predictor, job.threshold))
     with deferred_interrupt(interrupted := Event()):
         reader = Reader(clips, Position(), patience=job.reconnect, stride=job.stride)
-        watch = Watch(Results(predictor, None, clips), reader, printing, None)
+        watch = Watch(Results(predictor, None, clips), reader, printing)
         watch.run(interrupted, job.max_frames)
     return watch
 
@@ -109,14 +108,13 @@ def run_job(job: PredictionJob, configure: Callable[[], CfgNode]) -> Watch | Non
         predictor = AdaptivePredictor(cfg, source=job.source or None, state=start)
         if folder.saved_state:
             predictor.load(folder.saved_state)
-        results = Results(predictor, _unadapted(cfg) if job.side_by_side else None, clips)
+        plain = ["TTA.TRACK", False]
+        unadapted = AdaptivePredictor(cfg, method="none", overrides=plain) if job.side_by_side else None
         with folder.saving_on_signal():
-            recording = Recording(
-                folder, clips, predictor.class_names, _tally(predictor, threshold), exporter
-            )
+            recording = Recording(folder, exporter, predictor.class_names, _tally(predictor, threshold))
             sound_of = folder.sound_of if destination.draws else lambda _: None
             reader = Reader(clips, folder.position, sound_of, job.reconnect, job.stride)
-            watch = Watch(results, reader, recording, folder)
+            watch = Watch(Results(predictor, unadapted, clips), reader, recording)
             watch.run(folder.interrupted, job.max_frames)
     return watch
 
@@ -124,10 +122,6 @@ def run_job(job: PredictionJob, configure: Callable[[], CfgNode]) -> Watch | Non
 def _tally(predictor: AdaptivePredictor, threshold: float | None) -> Tally:
     model = predictor.pipeline.adapter.model
     return Tally(max(model.usual_cut, model.cut) if threshold is None else threshold, model.cut)
-
-
-def _unadapted(cfg: CfgNode) -> AdaptivePredictor:
-    return AdaptivePredictor(cfg, method="none", overrides=["TTA.TRACK", False])
 
 
 def _settings(

@@ -13,7 +13,7 @@ from detectron2.structures import Instances
 from torch import nn
 
 from ..config.limits import MIN_SCORE
-from ..config.loading import check_range
+from ..config.loading import apply_overrides, check_range
 from ..data.configured import registered_classes, shown_class_names, stream_mapper
 from ..errors import UserError
 from ..methods.source_statistics import load_source
@@ -61,9 +61,9 @@ class AdaptivePredictor:
         state: str | Path | None = None,
         overrides: Sequence[Any] = (),
     ) -> None:
-        overrides = [*overrides, *_selection(classes, min_score)]
         cfg = load_any_config(cfg, [*overrides, *(["MODEL.WEIGHTS", str(weights)] if weights else [])])
-        cfg.MODEL.CLASS_NAMES = _trimmed(cfg.MODEL.CLASS_NAMES or registered_classes(cfg))
+        cfg.MODEL.CLASS_NAMES = cfg.MODEL.CLASS_NAMES or registered_classes(cfg)
+        _select(cfg, classes, min_score)
         self._start(cfg, build_source_model(cfg), source, method, state)
 
     @classmethod
@@ -93,7 +93,6 @@ class AdaptivePredictor:
             check_range("max_size", max_size, 1)
         tensors = chain(module.parameters(), module.buffers()) if isinstance(module, nn.Module) else ()
         device = next((str(tensor.device) for tensor in tensors), "cpu")
-        overrides = [*overrides, *_selection(classes, min_score)]
         cfg = module_config(["MODEL.DEVICE", device, "INPUT.MAX_SIZE_TEST", int(max_size or 0), *overrides])
         if class_names is not None:
             cfg.MODEL.CLASS_NAMES = listed_names(class_names)
@@ -101,7 +100,7 @@ class AdaptivePredictor:
         with seeded(cfg):
             model = ModuleDetector.around(module)
             describe(cfg, model)
-            cfg.MODEL.CLASS_NAMES = _trimmed(cfg.MODEL.CLASS_NAMES)
+            _select(cfg, classes, min_score)
             prepared(cfg, model)
         predictor = cls.__new__(cls)
         predictor._start(cfg, model, source, method, state)
@@ -210,25 +209,15 @@ class AdaptivePredictor:
             self.pipeline.load(path, self._any_method)
 
 
-def _selection(classes: Sequence[str | int] | None, min_score: float | None) -> list[Any]:
-    """As overrides."""
-    overrides: list[Any] = []
+def _select(cfg: CfgNode, classes: Sequence[str | int] | None, min_score: float | None) -> None:
+    cfg.MODEL.CLASS_NAMES = tuple(str(name).strip() for name in cfg.MODEL.CLASS_NAMES)  # as from readlines()
     if classes is not None:
         if isinstance(classes, str | int) or not len(classes):
             raise UserError(f"classes must be a list of names or indices, such as ['car'], not {classes!r}.")
-        overrides += [
-            "MODEL.KEPT_CLASSES",
-            [each.strip() if isinstance(each, str) else int(each) for each in classes],
-        ]
+        cfg.MODEL.KEPT_CLASSES = tuple(x.strip() if isinstance(x, str) else int(x) for x in classes)
     if min_score is not None:
         check_range("min_score", min_score, 0, 1)
-        overrides += [MIN_SCORE, float(min_score)]
-    return overrides
-
-
-def _trimmed(names: Sequence[Any]) -> tuple[str, ...]:
-    """A file's lines come with their ends, and YAML reads a name such as 30 as a number."""
-    return tuple(str(name).strip() for name in names)
+        apply_overrides(cfg, [MIN_SCORE, float(min_score)])
 
 
 def _checked(frame: Any) -> np.ndarray:

@@ -1,24 +1,30 @@
-"""Draws and writes each frame's results beside the model."""
+"""Where each frame's results go: drawn and written beside the model, or printed."""
 
+import json
+import logging
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
+from typing import TextIO
 
+import cv2
 import numpy as np
 
 from ..data.images import size_of, write_image
 from ..storage.detections import DetectionsWriter, entries_of
 from ..video.drawing import add_caption
-from ..video.encoding import LONGEST_JPEG_SIDE, VideoWriter, no_larger_than
+from ..video.encoding import VideoWriter
 from ..video.frame import Frame, Position
 from ..video.inputs import Clip
-from .destination import with_ending
+from .destination import LONGEST_SIDE, with_ending
 from .exports.exporter import Exporter
 from .findings import Findings
 from .folder import PredictionFolder, SavePoint
 from .results import Result
 from .tally import Tally
+
+logger = logging.getLogger(__name__)
 
 _BEHIND = 4  # frames that may wait to be written
 
@@ -27,14 +33,9 @@ class Recording:
     """One thread does all the writing, in order. After a failure it writes no more."""
 
     def __init__(
-        self,
-        folder: PredictionFolder,
-        clips: Sequence[Clip],
-        classes: list[str],
-        tally: Tally,
-        exporter: Exporter,
+        self, folder: PredictionFolder, exporter: Exporter, classes: list[str], tally: Tally
     ) -> None:
-        self.tally, self._folder, self._clips, self._classes = tally, folder, clips, classes
+        self.tally, self.folder, self._clips, self._classes = tally, folder, exporter.clips, classes
         self._exporter = exporter
         self._detections: DetectionsWriter | None = None
         self._video: VideoWriter | None = None
@@ -47,7 +48,7 @@ class Recording:
 
     def add(self, result: Result) -> None:
         """Waits only if the writing has fallen behind. The first result must have a state."""
-        self._pending.append(self._thread.submit(self._unless_failed, self._write, result))
+        self._pending.append(self._thread.submit(self._write_unless_failed, result))
         while len(self._pending) > _BEHIND or (self._pending and self._pending[0].done()):
             self._pending.popleft().result()
 
@@ -75,39 +76,39 @@ class Recording:
         self._finish_video()
         if state is not None:
             detections.sync()
-            self._folder.commit(SavePoint(state.name, position, pictures, detections.size))
-            self._folder.publish_state(state)
+            self.folder.commit(SavePoint(state.name, position, pictures, detections.size))
+            self.folder.publish_state(state)
         detections.close(stopped)
         if state is not None:
             self._exporter.write()
         if stopped is None:
-            self._folder.progress_file.unlink()
+            self.folder.progress_file.unlink()
 
     def _go_on_from(self, progress: SavePoint) -> None:
-        self._folder.begin()
+        self.folder.begin()
         self._clip = progress.position.clip
         if progress.pictures and (path := self._video_path(self._clip)):
-            sound = self._folder.sound_of(self._clip)
+            sound = self.folder.sound_of(self._clip)
             if path.exists() and not sound.path.exists() and self._clips[self._clip].kind == "url":
                 sound.restore(path)
             self._video = VideoWriter.continuing(path, progress.pictures)
-        self._detections = DetectionsWriter(self._folder.detections, self._classes, progress.detections_size)
-        for entry in entries_of(self._folder.detections):
+        self._detections = DetectionsWriter(self.folder.detections, self._classes, progress.detections_size)
+        for entry in entries_of(self.folder.detections):
             self.tally.add(entry)
 
-    def _unless_failed(self, work: Callable[[Result], None], result: Result) -> None:
+    def _write_unless_failed(self, result: Result) -> None:
         if not self._failed:
-            self._failed = True  # stays so if `work` raises
-            work(result)
+            self._failed = True  # stays so if this raises
+            self._write(result)
             self._failed = False
 
     def _write(self, result: Result) -> None:
         frame = result.frame
         if self._detections is None:
             assert result.state is not None
-            self._folder.begin()
-            self._folder.commit(SavePoint(result.state.name, Position.at(frame), 0, 0))
-            self._detections = DetectionsWriter(self._folder.detections, self._classes)
+            self.folder.begin()
+            self.folder.commit(SavePoint(result.state.name, Position.at(frame), 0, 0))
+            self._detections = DetectionsWriter(self.folder.detections, self._classes)
             result = Result(frame, result.panels, result.notes)
         if self._video_path(frame.clip) != self._video_path(self._clip):
             self._finish_video()
@@ -115,16 +116,16 @@ class Recording:
         pictures = self._video.count if self._video else 0
         entry = result.entry(self._clips)
         if frame.image is not None:
-            if self._folder.destination.draws:
+            if self.folder.destination.draws:
                 self._write_picture(self._picture(frame.image, result.panels), frame)
             self._exporter.keep(frame)
-            if (segments := result.findings.segment_picture()) is not None:
+            if (segments := [*result.panels.values()][-1].segment_picture()) is not None:
                 entry["panoptic"] = self._write_segments(segments, frame)
         if result.state is not None:  # only now, since this picture has pushed the last into the file
             if self._video is not None:
                 self._video.sync()
             self._detections.sync()
-            self._folder.commit(
+            self.folder.commit(
                 SavePoint(result.state.name, Position.at(frame), pictures, self._detections.size)
             )
         self._detections.write(entry)
@@ -136,7 +137,7 @@ class Recording:
         name = with_ending(
             f"panoptic/{clip.name if clip.kind == 'image' else f'{within}{frame.index}'}", ".png"
         )
-        write_image(self._folder.path / name, segments)
+        write_image(self.folder.path / name, segments)
         return name
 
     def _picture(self, image: np.ndarray, panels: dict[str, Findings]) -> np.ndarray:
@@ -148,18 +149,35 @@ class Recording:
         return canvas
 
     def _write_picture(self, picture: np.ndarray, frame: Frame) -> None:
-        if (path := self._video_path(frame.clip)) is None:
-            picture = no_larger_than(LONGEST_JPEG_SIDE, picture)
-            write_image(self._folder.destination.picture_of(self._clips[frame.clip]), picture)
+        path, size = self._video_path(frame.clip), size_of(picture)
+        if (scale := LONGEST_SIDE[".mp4" if path else ".jpg"] / max(size)) < 1:
+            logger.warning("A drawn picture is scaled down from %dx%d, which its format cannot hold.", *size)
+            picture = cv2.resize(picture, [max(round(side * scale), 1) for side in size])
+        if path is None:
+            write_image(self.folder.destination.picture_of(self._clips[frame.clip]), picture)
             return
         if self._video is None:
             self._video = VideoWriter(path, size_of(picture), frame.duration)
         self._video.write(picture, frame)
 
     def _video_path(self, clip: int) -> Path | None:
-        return self._folder.destination.video_of(self._clips, clip)
+        return self.folder.destination.video_of(self._clips, clip)
 
     def _finish_video(self) -> None:
         video, self._video = self._video, None
         if video is not None:
-            video.finish(self._folder.sound_of(self._clip))
+            video.finish(self.folder.sound_of(self._clip))
+
+
+class Printing:
+    """For `--output -`: a line of JSON for each frame. With a slow reader, a live input drops frames."""
+
+    def __init__(self, lines: TextIO, clips: Sequence[Clip], tally: Tally) -> None:
+        self._lines, self._clips, self.tally = lines, clips, tally
+
+    def add(self, result: Result) -> None:
+        print(json.dumps(entry := result.entry(self._clips)), file=self._lines, flush=True)
+        self.tally.add(entry)
+
+    def close(self, *_: object) -> None:
+        """Every line is already out."""

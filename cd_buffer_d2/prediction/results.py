@@ -28,10 +28,6 @@ class Result:
     notes: Entry = field(default_factory=dict)  # what the method did
     state: Path | None = None  # the predictor's, saved just before this frame
 
-    @property
-    def findings(self) -> Findings:
-        return [*self.panels.values()][-1]
-
     def entry(self, clips: Sequence[Clip]) -> Entry:
         """As detections.json holds it."""
         frame, clip = self.frame, clips[self.frame.clip]
@@ -45,7 +41,7 @@ class Result:
         if frame.image is None:
             return entry | {"error": frame.error}
         entry["width"], entry["height"] = size_of(frame.image)
-        return entry | self.notes | self.findings.as_json()
+        return entry | self.notes | [*self.panels.values()][-1].as_json()
 
 
 class Results:
@@ -69,9 +65,7 @@ class Results:
             logger.warning("Left out: %s", frame.error)
             self.waiting.append(Result(frame, state=state))
             return self._completed([])
-        panels = (
-            {} if self._unadapted is None else {"unadapted": self._findings(self._unadapted(frame.image))}
-        )
+        panels = {"unadapted": self._findings(self._unadapted(frame.image))} if self._unadapted else {}
         times = None if frame.time is None else [frame.time]
         (followed,) = self.predictor.follow([frame.image], times, self._take_of(frame))
         status = self.predictor.status

@@ -16,19 +16,14 @@ def summary_of(watch: Watch) -> str:
     if tally.objects:
         rows["Objects"] = tally.objects_text()
     rows["Method"] = f"{predictor.method}: {tally.method_text()}"
+    rows["Cuts"] = f"drawn above {tally.threshold:g} (--threshold), stored from {tally.cut:g} (--min-score)"
     if folder:
-        if folder.destination.draws:
-            rows["Cuts"] = (
-                f"drawn above {tally.threshold:g} (--threshold), stored from {tally.cut:g} (--min-score)"
-            )
         rows["Results"] = _results_in(folder)
     lines = [f"{title:<11} {text}" for title, text in rows.items()]
     if all(re.fullmatch(r"class \d+", name) for name in predictor.class_names):
         lines.append("The classes have no names. Give them in the model's order, as in --classes car,person.")
-    if tally.is_mostly_faint and not predictor.pipeline.learnt:
-        lines.append(
-            "Most tracks are faint. `cd-buffer learn` can teach the model this camera, with no labels."
-        )
+    if tally.faintness > 0 and not predictor.pipeline.learnt:
+        lines.append("Most tracks are faint. `cd-buffer learn` can teach the model this camera.")
     if folder and "yolo" in folder.exports and tally.weak:
         lines.append(
             f"YOLO's labels hold no scores, and include {tally.weak} detections too weak to be drawn. "

@@ -7,8 +7,6 @@ from ..storage.detections import Entry
 _SHOWN = 5  # of classes, and of reasons
 # An object that returns after so many others is counted again. Raising it costs memory on an endless input.
 _REMEMBERED = 20_000
-_LASTING = 5  # frames in which the model must see a track, for it to count as faint or sure
-_FEWEST_FAINT = 3  # tracks, below which nothing is said of them
 
 
 class Tally:
@@ -21,8 +19,8 @@ class Tally:
         self.classes: Counter[str] = Counter()  # detections above the threshold
         self.objects: Counter[str] = Counter()  # tracks that rose above it, by their latest class
         self._class_of: OrderedDict[tuple[str | None, int], str] = OrderedDict()  # by video and track
-        self.lasting: Counter[bool] = Counter()  # tracks, by whether the model was sure of them early on
-        self._scores_of: OrderedDict[tuple[str | None, int], list[float]] = OrderedDict()  # their first
+        # Above 0 if most tracks are faint. The faintest boxes are mostly noise, and count least.
+        self.faintness = 0.0
         self.corrections: Counter[str] = Counter()  # frames with each
         self.reasons: Counter[str] = Counter()  # frames without any
 
@@ -34,8 +32,8 @@ class Tally:
         self.frames += 1
         self.tracked += any("track_id" in detection for detection in entry["detections"])
         for detection in entry["detections"]:
-            if detection.get("seen") and "track_id" in detection:
-                self._weigh((entry.get("video"), detection["track_id"]), detection["model_score"])
+            if "track_id" in detection and (own := detection.get("model_score")):
+                self.faintness += -1 if own > self.threshold else own / self.threshold
             if detection["score"] > self.threshold:
                 self.classes[detection["class"]] += 1
                 if "track_id" in detection:
@@ -46,17 +44,12 @@ class Tally:
         if not entry["corrections"]:
             self.reasons[entry["reason"]] += 1
 
-    @property
-    def is_mostly_faint(self) -> bool:
-        return self.lasting[False] >= max(_FEWEST_FAINT, self.lasting[True] + 1)
-
     def frames_text(self) -> str:
         others = {"unreadable": self.unreadable, "dropped to keep up with the input": self.dropped}
         return ", ".join([str(self.frames), *(f"{count} {what}" for what, count in others.items() if count)])
 
     def detections_text(self) -> str:
-        strong = f"{self.classes.total()} with a score above {self.threshold:g}{_by_class(self.classes)}"
-        return f"{strong}, and {self.weak} more from {self.cut:g}" if self.cut < self.threshold else strong
+        return f"{self.classes.total()} with a score above {self.threshold:g}{_by_class(self.classes)}"
 
     def objects_text(self) -> str:
         return f"{self.objects.total()}{_by_class(+self.objects)}"
@@ -77,15 +70,6 @@ class Tally:
         self._class_of[track] = name
         if len(self._class_of) > _REMEMBERED:
             self._class_of.popitem(last=False)
-
-    def _weigh(self, track: tuple[str | None, int], score: float) -> None:
-        scores = self._scores_of.setdefault(track, [])
-        if len(scores) < _LASTING:
-            scores.append(score)
-            if len(scores) == _LASTING:
-                self.lasting[max(scores) > self.threshold] += 1
-        if len(self._scores_of) > _REMEMBERED:
-            self._scores_of.popitem(last=False)
 
     def _share(self, count: int) -> str:
         share = count / self.frames

@@ -1,7 +1,7 @@
 """The loop of `predict`: frames from the reader, through the predictor, to the recording."""
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, suppress
 from itertools import chain
 from pathlib import Path
@@ -12,9 +12,7 @@ from tqdm import tqdm
 from ..video.frame import Frame, Position
 from ..video.opening import BrokenVideo
 from ..video.reading import Reader
-from .folder import PredictionFolder
-from .printing import Printing
-from .recording import Recording
+from .recording import Printing, Recording
 from .results import Result, Results
 
 SAVE_SECONDS = 2.0
@@ -25,14 +23,9 @@ INTERRUPTED = "it was interrupted"
 class Watch:
     """However the loop ends, the files are completed, so that hours of footage are kept."""
 
-    def __init__(
-        self,
-        results: Results,
-        reader: Reader,
-        recording: Recording | Printing,
-        folder: PredictionFolder | None,
-    ) -> None:
-        self.predictor, self.tally, self.folder = results.predictor, recording.tally, folder
+    def __init__(self, results: Results, reader: Reader, recording: Recording | Printing) -> None:
+        self.folder = folder = recording.folder if isinstance(recording, Recording) else None
+        self.predictor, self.tally = results.predictor, recording.tally
         self.stopped: str | None = None  # why the input was not read to its end
         self.failure: BrokenVideo | None = None
         self.frames = 0  # of this process; a resumed run's earlier ones are not among them
@@ -56,7 +49,8 @@ class Watch:
                 except BrokenVideo as error:
                     self.stopped, self.failure = str(error).rstrip("."), error
                 state = None if self._is_new and not self.frames else self._save()
-                self._record(self._last_results())
+                for result in self._last_results():
+                    self._recording.add(result)
         except BaseException as error:  # perhaps in the middle of a step, so the last saved state stands
             self._recording.close(f"it failed with {type(error).__name__}", None, self._position)
             raise
@@ -85,7 +79,8 @@ class Watch:
         start = time.perf_counter()
         results = self._results.push(frame, state, self.is_live)
         self.model_seconds += time.perf_counter() - start
-        self._record(results)
+        for result in results:
+            self._recording.add(result)
         self._position = Position.after(frame)
         self.frames += 1
 
@@ -100,10 +95,6 @@ class Watch:
     def _further_frames(self) -> Iterator[Frame]:
         with suppress(BrokenVideo):  # the run that gets there reports it
             yield from chain(self._unused, self._reader.frames(Event()))
-
-    def _record(self, results: Iterable[Result]) -> None:
-        for result in results:
-            self._recording.add(result)
 
     def _save(self) -> Path | None:
         if self.folder is None:

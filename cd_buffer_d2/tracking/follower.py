@@ -55,7 +55,8 @@ class Followed:
         if self.seconds is not None:
             shown = shown[np.argsort(-shown["score"], kind="stable")]
             if can_bridge:
-                shown = self._within_limits(shown)
+                columns = (torch.tensor(each.copy()) for each in _columns(shown))
+                shown = shown[Limits(None, self.max_iou, self.max_count).passing(*columns).numpy()]
 
         def field(name: str, like: Tensor) -> Tensor:
             return torch.tensor(shown[name].copy()).to(like)
@@ -68,10 +69,6 @@ class Followed:
             "pred_classes": field("label", found.pred_classes),
         }
         return self._with_tracks(others | own, field("id", detections), detections)
-
-    def _within_limits(self, shown: np.ndarray) -> np.ndarray:
-        columns = (torch.tensor(each.copy()) for each in _columns(shown))
-        return shown[Limits(None, self.max_iou, self.max_count).passing(*columns).numpy()]
 
     def _with_tracks(self, fields: dict[str, Any], ids: Tensor, detections: Tensor) -> Instances:
         found = Instances(self.found.image_size, **fields)

@@ -1,7 +1,6 @@
 """H.264 in MP4 that plays at every moment of its writing."""
 
 import heapq
-import logging
 from collections.abc import Iterator
 from contextlib import ExitStack
 from fractions import Fraction
@@ -19,9 +18,6 @@ from ..storage.files import atomic_path, sync
 from .frame import LONGEST_GAP, Frame
 from .sound import LAYOUT, RATE, SoundTrack
 
-logger = logging.getLogger(__name__)
-
-LONGEST_JPEG_SIDE, _LONGEST_VIDEO_SIDE = 65_500, 16_384
 _TICK = Fraction(1, 90_000)
 # No frame waits in the encoder or refers to a later one, so the file can be cut after any frame.
 _X264 = {"preset": "ultrafast", "tune": "zerolatency", "crf": "23", "g": "50", "threads": "1"}
@@ -38,7 +34,7 @@ class VideoWriter:
         self, path: Path, size: tuple[int, int], duration: float, pixel_shape: Fraction = _SQUARE
     ) -> None:
         self.path, self._pixel_shape = path, pixel_shape
-        self.count, size = 0, _at_most(_LONGEST_VIDEO_SIDE, size)
+        self.count = 0
         self._size = (size[0] + size[0] % 2, size[1] + size[1] % 2)  # browsers play only even sizes
         self._end = 0.0
         self._replacing = ExitStack()  # closing it puts a continued video in the earlier one's place
@@ -136,20 +132,6 @@ class VideoWriter:
             size = [max(round(side * scale), 1) for side in picture.shape[1::-1]]
             picture, edge = cv2.resize(picture, size, interpolation=cv2.INTER_AREA), cv2.BORDER_CONSTANT
         return cv2.copyMakeBorder(picture, 0, height - picture.shape[0], 0, width - picture.shape[1], edge)
-
-
-def no_larger_than(side: int, picture: np.ndarray) -> np.ndarray:
-    size = _at_most(side, (picture.shape[1], picture.shape[0]))
-    return (
-        picture if size == picture.shape[1::-1] else cv2.resize(picture, size, interpolation=cv2.INTER_AREA)
-    )
-
-
-def _at_most(side: int, size: tuple[int, int]) -> tuple[int, int]:
-    if (scale := side / max(size)) >= 1:
-        return size
-    logger.warning("A drawn picture is scaled down from %dx%d, which its format cannot hold.", *size)
-    return max(round(size[0] * scale), 1), max(round(size[1] * scale), 1)
 
 
 def _packets(video: Any) -> Iterator[Any]:

@@ -6,7 +6,6 @@ import os
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
@@ -14,7 +13,7 @@ from ..data.addresses import Address, is_address, is_url
 from ..data.folders import find, natural_order, walk_files
 from ..data.images import IMAGE_SUFFIXES
 from ..errors import UserError
-from .opening import BrokenVideo, holds_one_picture
+from .opening import BrokenVideo, Clip, holds_one_picture
 
 logger = logging.getLogger(__name__)
 
@@ -26,14 +25,6 @@ VIDEO_SUFFIXES = tuple(
 )
 _SUFFIXES = {*IMAGE_SUFFIXES, *VIDEO_SUFFIXES}
 _NAMED = 10  # of the files with one ending that are left out; a folder may hold thousands of labels
-
-
-@dataclass(frozen=True)
-class Clip:
-    kind: Literal["image", "video", "url", "camera"]
-    location: str
-    name: str  # what is shown and stored: the path below the input's folder, or a URL without its secrets
-    check_certificate: bool = False
 
 
 def find_clips(name: str, leave_out: Sequence[Path] = (), check_certificate: bool = False) -> list[Clip]:

@@ -60,10 +60,7 @@ class Connections:
             self._received.append((packet.pts, packet.size))
             return False
 
-        video = (
-            self._unused.pop() if self._unused else open_url(clip.location, clip.name, clip.check_certificate)
-        )
-        with video:
+        with self._unused.pop() if self._unused else open_url(clip) as video:
             if self._is_playlist and not is_live(video):
                 raise Finished
             # Whoever joins a stream between two key frames gets errors until the next.

@@ -4,9 +4,10 @@ import logging
 import os
 import ssl
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 from tempfile import NamedTemporaryFile
-from typing import Any
+from typing import Any, Literal
 
 import av
 from av.container import InputContainer
@@ -30,14 +31,23 @@ class BrokenVideo(UserError):
     """A video that does not open, or that ends too soon."""
 
 
+@dataclass(frozen=True)
+class Clip:
+    kind: Literal["image", "video", "url", "camera"]
+    location: str
+    name: str  # what is shown and stored: the path below the input's folder, or a URL without its secrets
+    check_certificate: bool = False
+
+
 def open_file(path: str) -> InputContainer:
     # The prefix keeps FFmpeg from taking "12:30.mp4" for a URL.
     return _open(f"file:{os.path.abspath(path)}", path, "Is it a whole video file?")
 
 
-def open_url(url: str, name: str, check_certificate: bool = False) -> InputContainer:
-    options, mend = _NETWORK | {"tls_verify": str(int(check_certificate))}, _URL_MEND
-    if check_certificate:
+def open_url(clip: Clip) -> InputContainer:
+    url, name = clip.location, clip.name
+    options, mend = _NETWORK | {"tls_verify": str(int(clip.check_certificate))}, _URL_MEND
+    if clip.check_certificate:
         if url.lower().startswith("rtsps") and av.library_versions["libavformat"] < _CHECKS_RTSPS:
             raise UserError("This FFmpeg cannot check an RTSPS certificate. Run: pip install --upgrade av")
         mend += " Its certificate must be trusted, or be in the file that SSL_CERT_FILE names."

@@ -96,11 +96,7 @@ class Reader:
         if clip.kind == "camera":
             yield from self._live(clip, partial(live.camera_frames, int(clip.location)), began)
             return
-        video = (
-            open_file(clip.location)
-            if clip.kind == "video"
-            else open_url(clip.location, clip.name, clip.check_certificate)
-        )
+        video = open_file(clip.location) if clip.kind == "video" else open_url(clip)
         if clip.check_certificate and has_format(video, "hls"):
             logger.warning("FFmpeg checks the certificate of an HLS playlist, but not those of its segments.")
         if clip.kind == "url" and is_live(video):

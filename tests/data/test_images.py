@@ -91,7 +91,7 @@ def test_32_bit_grey_is_scaled_by_its_range(tmp_path, kind, white):
     np.testing.assert_array_equal(read_image(tmp_path / "a.tif"), GREYS, strict=True)
 
 
-@pytest.mark.parametrize("value", [-1e6, 1e6])
+@pytest.mark.parametrize("value", [-1e6, -1, 1e6])
 def test_32_bit_grey_of_no_usual_range_is_refused(tmp_path, value):
     Image.fromarray(np.float32([[value, 1]])).save(tmp_path / "a.tif")
     with pytest.raises(UnreadableImage, match="its values run from"):

@@ -6,7 +6,6 @@ import shutil
 import signal
 import subprocess
 import sys
-import time
 from itertools import count
 from unittest.mock import Mock
 
@@ -197,14 +196,13 @@ def test_a_killed_process_resumes_to_the_same_detections(predict, tiny_config, f
     video, out = footage.write_video(tmp_path / "in.mp4", frames * 3), tmp_path / "out"
     arguments = tiny.command("predict", tiny_config(), tmp_path, "--input", video, "--output", out)
     script = "from cd_buffer_d2.prediction import watching as w; w.SAVE_SECONDS = 0; w._SAVING_SHARE = 1"
+    script += (
+        "; import os; write = w.Recording._write; w.Recording._write = "
+        "lambda self, result: os.kill(os.getpid(), 9) if result.frame.index == 10 else write(self, result)"
+    )
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     command = [sys.executable, "-c", f"{script}; import cd_buffer_cli; cd_buffer_cli.main()", *arguments]
-    with subprocess.Popen(command, env=environment) as process:
-        while process.poll() is None and not (
-            (out / "detections.json").exists() and (out / "detections.json").read_text().count("\n") > 10
-        ):
-            time.sleep(0.01)
-        process.kill()
+    assert subprocess.run(command, env=environment, check=False).returncode == -9
     kept = read_detections(out / "detections.json")
     assert not kept["complete"] and "killed" in kept["stopped"]
     assert len(footage.pictures_in(out / "video.mp4")) >= len(kept["frames"]) - 1 > 5

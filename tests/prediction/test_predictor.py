@@ -143,9 +143,9 @@ def test_supervision_counts_and_draws_the_tracks():
 
 def test_supervision_gets_masks_and_no_ids_without_tracking(tiny_config, frames):
     found = AdaptivePredictor(tiny_config(variant="mask"), method="none")(frames[0])
-    theirs = to_supervision(found, ["a", "b"])
+    theirs = to_supervision(found)
     assert theirs.tracker_id is None and np.array_equal(theirs.mask, found.pred_masks)
-    assert theirs["class_name"].tolist() == ["ab"[index] for index in found.pred_classes]
+    assert theirs["class_name"].tolist() == [f"class {index}" for index in found.pred_classes]
 
 
 @pytest.mark.parametrize("method", ["auto", "cd_buffer_light"])

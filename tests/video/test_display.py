@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 import pillow_heif
 import pytest
-from av.video.reformatter import ColorPrimaries, Colorspace, ColorTrc
+from av.video.reformatter import ColorPrimaries, ColorTrc
 from PIL import Image
 
 from cd_buffer_d2.data import read_image
@@ -110,7 +110,8 @@ def test_hdr_gives_back_the_ordinary_colours_that_it_was_made_from(tmp_path, tra
     light = np.vstack([203 * (colours / 255) ** 2.4 @ to_wide.T, [400] * 3, [1000] * 3])
     signal = np.tile(encode(light).repeat(16, 0), (16, 1, 1))
     picture = av.VideoFrame.from_ndarray((65535 * signal).round().astype(np.uint16), "rgb48le")
-    picture = picture.reformat(format="yuv420p10le", dst_colorspace=Colorspace.BT2020, dst_color_range=1)
+    picture.colorspace = 9  # BT.2020
+    picture = picture.reformat(format="yuv420p10le", dst_color_range=1)
     tags = {
         "color_trc": transfer,
         "color_primaries": ColorPrimaries.BT2020,

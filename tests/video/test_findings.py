@@ -150,7 +150,7 @@ def test_the_tally_says_what_the_method_did():
         tally.add({"corrections": corrections, "reason": "clear", "detections": detections, "dropped": 1})
     tally.add({"error": "damaged"})
     assert tally.frames_text() == "200, 1 unreadable, 200 dropped to keep up with the input"
-    assert tally.detections_text() == "200 with a score above 0.5 (car 200), and 200 more from 0.05"
+    assert tally.detections_text() == "200 with a score above 0.5 (car 200)"
     assert tally.method_text() == (
         "contrast on 75% of frames, haze on under 1% of frames, stood aside on 25% of frames (clear)"
     )

@@ -82,5 +82,6 @@ class EightBits:
         settings = {"per_channel": True, "reduce_range": True, "activation_type": QuantType.QUInt8}
         with tempfile.TemporaryDirectory() as folder:
             file = Path(folder, "graph.onnx")
-            quantize_static(model, file, frames, op_types_to_quantize=_QUANTISED, **settings)
+            onnx.save(model, file)  # older releases fail on a model in memory
+            quantize_static(file, file, frames, op_types_to_quantize=_QUANTISED, **settings)
             return open_session(file.read_bytes())

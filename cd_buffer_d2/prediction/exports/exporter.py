@@ -17,12 +17,11 @@ from ...errors import UserError
 from ...storage.detections import FILE_NAME, Entry, classes_in, entries_of
 from ...storage.files import atomic_path
 from ...video.coco_export import write_coco
-from ...video.encoding import LONGEST_JPEG_SIDE
 from ...video.frame import Frame, Position
 from ...video.inputs import Clip
 from ...video.labelled import Detection, LabelledImage
 from ...video.reading import Reader
-from ..destination import with_ending
+from ..destination import LONGEST_SIDE, with_ending
 from .mot import write_mot
 from .table import write_csv
 from .yolo import write_yolo
@@ -35,7 +34,7 @@ _STILLS = "images"  # the name of the sequence that the input folder's own image
 
 class Exporter:
     def __init__(self, folder: Path, clips: Sequence[Clip], formats: Collection[str]) -> None:
-        self._folder, self._clips, self._formats = folder, clips, formats
+        self._folder, self.clips, self._formats = folder, clips, formats
         self._picture_folders = [folder / place for name, place in _PICTURES.items() if name in formats]
         self._numbers = {clip.name: number for number, clip in enumerate(clips)}
         self._stems = Counter(_stem(clip.name) for clip in clips if clip.kind == "image")
@@ -75,7 +74,7 @@ class Exporter:
     def _place_of(self, entry: Entry) -> tuple[int, int]:
         """Its clip, and its frame in that."""
         is_still = entry["time"] is None
-        name = entry["frame"] if is_still else entry.get("video", self._clips[0].name)
+        name = entry["frame"] if is_still else entry.get("video", self.clips[0].name)
         if name not in self._numbers:
             raise UserError(
                 f"The run in {self._folder} had other --input, with {name}. Give the same as then."
@@ -83,18 +82,15 @@ class Exporter:
         return self._numbers[name], 0 if is_still else int(entry["frame"])
 
     def _file_name(self, number: int, index: int) -> str:
-        clip = self._clips[number]
+        clip = self.clips[number]
         if clip.kind != "image":
             return with_ending(clip.name if clip.kind == "video" else "frame", f"_{index:06d}.jpg")
         # a.png and a.jpg would share a YOLO label.
         is_usable = (
             clip.name.lower().endswith((".jpg", ".jpeg", ".png")) and self._stems[_stem(clip.name)] == 1
         )
-        if is_usable:
-            return clip.name
-        return with_ending(
-            clip.name, ".png" if max(image_size(clip.location)) > LONGEST_JPEG_SIDE else ".jpg"
-        )
+        is_wide = not is_usable and max(image_size(clip.location)) > LONGEST_SIDE[".jpg"]
+        return clip.name if is_usable else with_ending(clip.name, ".png" if is_wide else ".jpg")
 
     def _images(self) -> Iterator[LabelledImage]:
         for entry in self._entries():
@@ -135,7 +131,7 @@ class Exporter:
                 "that release's boxes do not fit the exported frames. Then start again with --overwrite."
             )
         last = max(missing)
-        with closing(Reader(self._clips, Position(*min(missing)))) as reader:
+        with closing(Reader(self.clips, Position(*min(missing)))) as reader:
             for frame in reader.frames(Event()):
                 if (frame.clip, frame.index) in missing:
                     self.keep(frame)
@@ -147,7 +143,7 @@ class Exporter:
         """A file for each video, and one for each folder's images."""
         lengths: Counter[str] = Counter()
         starts = []  # of each clip: its sequence, and the frames before it in that
-        for clip in self._clips:
+        for clip in self.clips:
             name = (dirname(clip.name) or _STILLS) if clip.kind == "image" else clip.name
             starts.append((name, lengths[name]))
             lengths[name] += 1
