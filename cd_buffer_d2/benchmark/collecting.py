@@ -38,10 +38,8 @@ def collect_report(plan: Plan) -> Report:
     ]
     rows = description.rows_for(plan.detector)
     unadapted = next((row for row in rows if description.methods[row]["TTA.METHOD"] == "none"), None)
-    report = Report(
-        description.title, rows, columns, searched, unadapted, plan.detector, description.is_video
-    )
-    return replace(report, reference=description.reference or unadapted)
+    title, reference = description.title, description.reference or unadapted
+    return Report(title, rows, columns, searched, unadapted, plan.detector, description.is_video, reference)
 
 
 def run_of(cell: Cell) -> Run:

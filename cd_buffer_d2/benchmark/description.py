@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -99,22 +99,8 @@ def beside(folder: Path, name: str) -> str:
 
 
 def _description(path: Path, content: Any) -> Description:
-    entries = _entries(
-        "the description",
-        content,
-        ["methods", "conditions"],
-        [
-            "title",
-            *_DETECTOR_KEYS,
-            "detectors",
-            "folders",
-            "overrides",
-            "seeds",
-            "search",
-            "video",
-            "reference",
-        ],
-    )
+    optional = ["title", "detectors", "folders", "overrides", "seeds", "search", "video", "reference"]
+    entries = _entries("the description", content, ["methods", "conditions"], [*optional, *_DETECTOR_KEYS])
     methods = _methods(entries["methods"])
     inherited = {
         "detector": _detector("the description", entries, path.parent),
@@ -194,14 +180,13 @@ def _condition(label: str, value: Any, inherited: dict[str, Any], folder: Path) 
     entries = inherited | _entries(where, value, [], keys)
     if ("series" in entries) != ("severity" in entries):
         raise UserError(f"{where} needs both `series` and `severity`, or neither.")
+    targets = _listed(f"{where}: target", entries["target"]) if "target" in entries else []
     return Condition(
         label=label,
         detector=_detector(where, entries, folder) or inherited["detector"],
         methods=_among(where, "method", entries["methods"], inherited["methods"]),
         seeds=_seeds(entries["seeds"]),
-        targets=[str(spec) for spec in _listed(f"{where}: target", entries["target"])]
-        if "target" in entries
-        else [],
+        targets=list(map(str, targets)),
         overrides=_overrides(f"{where}: overrides", entries.get("overrides")),
         series=str(entries["series"]) if "series" in entries else None,
         severity=_number(f"{where}: severity", entries.get("severity", 0)),
@@ -285,11 +270,7 @@ def _flag(where: str, value: Any) -> bool:
 
 
 def _number(where: str, value: Any) -> float:
-    wrong = UserError(f"{where} must be a number; it is {value!r}.")
-    try:
-        number = float(value)  # YAML reads 1e-3 as text
-    except (TypeError, ValueError):
-        raise wrong from None
-    if not math.isfinite(number):
-        raise wrong
-    return number
+    with suppress(TypeError, ValueError):
+        if math.isfinite(number := float(value)):  # YAML reads 1e-3 as text
+            return number
+    raise UserError(f"{where} must be a number; it is {value!r}.")

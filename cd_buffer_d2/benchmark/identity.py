@@ -1,7 +1,5 @@
 """Names a cell's folder by what decides its score, so that equal cells are shared."""
 
-import hashlib
-import json
 import re
 from functools import cache
 from pathlib import Path
@@ -12,6 +10,7 @@ from detectron2.config import CfgNode, get_cfg
 from ..config import add_cd_buffer_config
 from ..config.loading import decisive_settings
 from ..config.plugins import import_plugin
+from ..data.identity import json_digest
 from ..methods.cd_buffer import CDBuffer
 from ..methods.registry import METHOD_REGISTRY
 from ..modeling.model_config import file_digest, model_identity
@@ -27,9 +26,8 @@ def folder_name(cfg: CfgNode) -> str:
     if Path(cfg.TTA.STATE).is_file():
         settings["TTA.STATE"] = file_digest(Path(cfg.TTA.STATE))
     settings = cell_rule(settings, issubclass(METHOD_REGISTRY.get(cfg.TTA.METHOD), CDBuffer))
-    digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()
     start = re.sub(r"[^A-Za-z0-9_]+", "-", f"{cfg.TTA.METHOD}-{Path(cfg.DATASETS.TEST[0]).name}")
-    return f"{start[:80]}-seed{cfg.SEED}-{digest[:12]}"
+    return f"{start[:80]}-seed{cfg.SEED}-{json_digest(settings)[:12]}"
 
 
 def changed_settings(cfg: CfgNode) -> dict[str, Any]:

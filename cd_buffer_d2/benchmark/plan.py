@@ -60,10 +60,8 @@ class Plan:
         # By row label and rate.
         self.searched: dict[str, dict[float, list[Cell]]] = {}
         if search:
-            for method in search.condition.methods:
-                self.searched[method] = {
-                    rate: self._cells(method, search.condition, rate) for rate in search.rates
-                }
+            for row in search.condition.methods:
+                self.searched[row] = {rate: self._cells(row, search.condition, rate) for rate in search.rates}
             self._check_search_is_held_out()
 
     def search_cells(self) -> list[Cell]:
@@ -81,14 +79,11 @@ class Plan:
 
     def table(self) -> dict[tuple[str, str], list[Cell]]:
         """Each entry's cells, one per seed, condition by condition. A row that awaits its rate has none."""
-        table = dict(self.described)
-        for method in self.searched:
-            rate = self.found_rate(method)
-            for condition in self.description.conditions:
-                if method in condition.methods:
-                    table[method, condition.label] = (
-                        [] if rate is None else self._cells(method, condition, rate)
-                    )
+        table, rates = dict(self.described), {method: self.found_rate(method) for method in self.searched}
+        for condition in self.description.conditions:
+            for method in rates.keys() & condition.methods:
+                rate = rates[method]
+                table[method, condition.label] = [] if rate is None else self._cells(method, condition, rate)
         return table
 
     def entries_among(self, labels: Collection[str]) -> list[tuple[str, str]]:

@@ -24,9 +24,7 @@ _SOURCE_KEYS = ("MODEL.", "INPUT.", "DATASETS.TRAIN", "DATASETS.CLASS_MAP", "TTA
 def prepare(cells: Sequence[Cell], output: Path) -> None:
     by_source = defaultdict(list)
     for cell in cells:
-        settings = {
-            key: value for key, value in changed_settings(cell.cfg).items() if key.startswith(_SOURCE_KEYS)
-        }
+        settings = [item for item in changed_settings(cell.cfg).items() if item[0].startswith(_SOURCE_KEYS)]
         by_source[json.dumps(settings), cell.cfg.TTA.STATS].append(cell)
     for group in by_source.values():
         _check_datasets(group)

@@ -1,9 +1,8 @@
 """Datasets, their label formats and synthetic weather. Nothing here knows a model or a config."""
 
 from .classes import match_classes
-from .dataset import Dataset
+from .dataset import Dataset, coco_ground_truth
 from .frames import read_frame
-from .ground_truth import coco_ground_truth
 from .images import UnreadableImage, list_images, read_image
 from .loading import load_dataset, register_datasets
 

@@ -73,14 +73,11 @@ def _relabel(annotations: list[Annotation], targets: list[Target], scored: list[
         target = targets[original["category_id"]]
         if target == DROP:
             continue
-        relabelled = (
-            ignore_region(original["bbox"], scored)
-            if target == IGNORE
-            else [{**original, "category_id": target}]
-        )
+        box = original["bbox"]
+        relabelled = ignore_region(box, scored) if target == IGNORE else [original | {"category_id": target}]
         for annotation in relabelled:
             if annotation["iscrowd"]:
-                crowds[(*annotation["bbox"], annotation["category_id"])] = annotation
+                crowds[(*box, annotation["category_id"])] = annotation
             else:
                 objects.append(annotation)
     return [*objects, *crowds.values()]
@@ -91,16 +88,10 @@ def _category_ids(dataset: Dataset, class_names: Sequence[str], targets: list[Ta
     taken = {str(category_id) for category_id in dataset.category_ids}
     id_type = type(dataset.category_ids[0]) if taken else int  # pycocotools cannot sort mixed ids
     unused = (id_type(number) for number in count(1) if str(number) not in taken)
+    sources = list(zip(map(class_key, dataset.class_names), dataset.category_ids, targets, strict=True))
     category_ids = []
     for index, name in enumerate(class_names):
-        merged = {
-            class_key(source): category_id
-            for source, category_id, target in zip(
-                dataset.class_names, dataset.category_ids, targets, strict=True
-            )
-            if target == index
-        }
-        category_ids.append(
-            merged.get(class_key(name), next(iter(merged.values()))) if merged else next(unused)
-        )
+        merged = {source: category_id for source, category_id, target in sources if target == index}
+        first = next(iter(merged.values()) if merged else unused)
+        category_ids.append(merged.get(class_key(name), first))
     return tuple(category_ids)

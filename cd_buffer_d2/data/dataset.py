@@ -46,3 +46,33 @@ def ignore_region(box: Sequence[float], classes: Iterable[int]) -> list[Annotati
 def objects_of(record: Record) -> list[Annotation]:
     """The annotations that are not crowd or ignore regions."""
     return [box for box in record.get("annotations", ()) if not box.get("iscrowd")]
+
+
+def coco_ground_truth(dataset: Dataset) -> dict[str, Any]:
+    """A fresh COCO dictionary in the dataset's own image and category ids."""
+    annotations: list[dict[str, Any]] = []
+    for record in dataset.records:
+        for box in record["annotations"]:
+            left, top, right, bottom = box["bbox"]
+            annotations.append(
+                {
+                    "id": len(annotations) + 1,  # pycocotools takes id 0 for "no match"
+                    "image_id": record["image_id"],
+                    "category_id": dataset.category_ids[box["category_id"]],
+                    "bbox": [left, top, right - left, bottom - top],
+                    "area": box.get("area", (right - left) * (bottom - top)),
+                    "iscrowd": box["iscrowd"],
+                }
+            )
+    return {
+        "info": {"description": dataset.name},  # some versions of pycocotools fail without it
+        "images": [
+            {"id": record["image_id"], **{key: record[key] for key in ("file_name", "width", "height")}}
+            for record in dataset.records
+        ],
+        "categories": [
+            {"id": category_id, "name": name}
+            for category_id, name in zip(dataset.category_ids, dataset.class_names, strict=True)
+        ],
+        "annotations": annotations,
+    }

@@ -53,9 +53,8 @@ def draw_scene(seed: int) -> tuple[np.ndarray, np.ndarray]:
     image, depth = _draw_ground_and_sky(random)
     _paint(image, depth, _skyline(random), _STREET_END)
     wall_depth = _FOCAL_LENGTH * _WALL / np.abs(np.arange(_WIDTH) + 0.5 - _WIDTH / 2)
-    _paint(
-        image, depth, _houses(random, -_WALL) + _houses(random, _WALL), np.minimum(wall_depth, _STREET_END)
-    )
+    houses = _houses(random, -_WALL) + _houses(random, _WALL)
+    _paint(image, depth, houses, np.minimum(wall_depth, _STREET_END))
     for actor in sorted(actors, reverse=True):
         left, top, right, bottom = actor.box
         across, down = right - 1 - left, bottom - 1 - top  # from the first pixel to the last
@@ -106,10 +105,8 @@ def _draw_ground_and_sky(random: Random) -> tuple[np.ndarray, np.ndarray]:
 def _skyline(random: Random) -> list[_Shape]:
     shapes: list[_Shape] = []
     for offset in range(-9, 9, 3):
-        corner, opposite = (
-            _project(offset, random.uniform(3, 10), _STREET_END),
-            _project(offset + 3, 0, _STREET_END),
-        )
+        corner = _project(offset, random.uniform(3, 10), _STREET_END)
+        opposite = _project(offset + 3, 0, _STREET_END)
         shapes.append((_colour(0.6, 0.2, random.uniform(0.55, 0.75)), _rectangle(*corner, *opposite)))
     return shapes
 

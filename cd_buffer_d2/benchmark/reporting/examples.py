@@ -1,15 +1,15 @@
 """Chooses and draws the example pictures of a report."""
 
-from pathlib import Path
 from typing import NamedTuple
 
 import cv2
 
 from ...errors import UserError
-from ...storage.results import Row
 from .pictures import comparison_panel
-from .report import Column, Report, Run
+from .report import Column, Report
 from .scores import is_target, score_of
+
+_DETECTIONS = "coco_instances_results.json"
 
 
 class Example(NamedTuple):
@@ -30,19 +30,11 @@ def _example(column: Column) -> Example | None:
         return None
     best = max(adapted, key=lambda label: score_of(column.runs[label]).mean or 0)
     run = firsts[best]
-    row = _last_target(run)
+    before, row = (list(filter(is_target, each.rows))[-1] for each in (unadapted, run))
+    files = unadapted.folder / before["folder"] / _DETECTIONS, run.folder / row["folder"] / _DETECTIONS
     try:
-        files = _detections_file(unadapted), _detections_file(run)
         titles = ("Ground truth", "Unadapted", best)
         panel = comparison_panel(run.load_dataset(row["spec"]), *files, titles, frames=2, seed=row["seed"])
     except UserError as error:  # the tables need no images, so they are still worth writing
         return Example(f"{column.label}: no picture. {error}", None)
     return Example(column.label, cv2.imencode(".jpg", panel, [cv2.IMWRITE_JPEG_QUALITY, 88])[1].tobytes())
-
-
-def _last_target(run: Run) -> Row:
-    return [row for row in run.rows if is_target(row)][-1]
-
-
-def _detections_file(run: Run) -> Path:
-    return run.folder / _last_target(run)["folder"] / "coco_instances_results.json"

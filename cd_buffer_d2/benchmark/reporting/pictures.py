@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from detectron2.data.detection_utils import annotations_to_instances
 
 from ...data import Dataset, read_frame
 from ...data.dataset import Annotation, Id, Record, annotation, objects_of
@@ -37,21 +36,19 @@ def comparison_panel(
         image = read_frame(record, seed)
         columns = [objects_of(record), *(found[record["image_id"]] for found in detections)]
         scale = _TILE_WIDTH / max(image.shape[1], image.shape[0] / 2)
-        rows.append(
-            [
-                draw_scaled(
-                    image,
-                    scale,
-                    found.gt_boxes.tensor.tolist(),
-                    found.gt_classes.tolist(),
-                    dataset.class_names,
-                )
-                for found in (annotations_to_instances(boxes, image.shape[:2]) for boxes in columns)
-            ]
-        )
+        rows.append([draw_annotations(image, scale, boxes, dataset.class_names) for boxes in columns])
     for tile, title in zip(rows[0], titles, strict=True):
         add_caption(tile, " ".join(title.split()))
     return np.vstack([np.hstack([_framed(tile) for tile in row]) for row in rows])
+
+
+def draw_annotations(
+    image: np.ndarray, scale: float, annotations: Sequence[Annotation], class_names: Sequence[str]
+) -> np.ndarray:
+    """Crowd and ignore regions are grey, and lie under the objects."""
+    objects_last = sorted(annotations, key=lambda box: -box["iscrowd"])
+    classes = [-1 if box["iscrowd"] else box["category_id"] for box in objects_last]
+    return draw_scaled(image, scale, [box["bbox"] for box in objects_last], classes, class_names)
 
 
 def _busiest(records: Sequence[Record], count: int) -> list[Record]:

@@ -40,24 +40,20 @@ class Table:
     rows: dict[str, list[Value]]
     note: str
     best_within_rows: bool = False
-    unprinted: frozenset[int] = field(default_factory=frozenset)  # columns that only the CSV has
+    unprinted: frozenset[int] = frozenset()  # columns that only the CSV has
     in_terminal: bool = False
     sources: dict[str, list[Row]] = field(default_factory=dict)  # the results behind it, by row label
 
     def printed_headers(self) -> list[str]:
-        return [
-            "Method",
-            *(header for index, header in enumerate(self.headers) if index not in self.unprinted),
-        ]
+        return ["Method", *self._printed(self.headers)]
 
     def printed_rows(self) -> dict[str, list[Printed]]:
         columns = list(zip(*self.rows.values(), strict=True))
         marked = {order: _ORDER_REMARKS[order] for order in self._orders() - {self._usual_order()}}
         return {
             label: [
-                _entry(value, values if self.best_within_rows else columns[index], marked)
-                for index, value in enumerate(values)
-                if index not in self.unprinted
+                _entry(value, values if self.best_within_rows else column, marked)
+                for value, column in self._printed(zip(values, columns, strict=True))
             ]
             for label, values in self.rows.items()
         }
@@ -81,6 +77,9 @@ class Table:
 
     def departures_of(self, label: str) -> list[str]:
         return list(dict.fromkeys(chain(*(row.get("departures", ()) for row in self.sources.get(label, ())))))
+
+    def _printed(self, by_column: Iterable[T]) -> list[T]:
+        return [item for index, item in enumerate(by_column) if index not in self.unprinted]
 
     def _usual_order(self) -> str:
         return next((order for order in ("before", "after", "frozen") if order in self._orders()), "")

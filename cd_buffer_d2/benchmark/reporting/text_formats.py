@@ -40,13 +40,7 @@ def as_latex(title: str, tables: Sequence[Table]) -> str:
         grid = dialect.grid(table)  # tabulate's own booktabs format would escape the marks
         for rule in (r"\toprule", r"\midrule", r"\bottomrule"):
             grid = grid.replace(r"\hline", rule, 1)
-        lines += [
-            r"\begin{table}",
-            r"\centering",
-            grid,
-            rf"\caption{{{caption}}}",
-            "\\end{table}\n",
-        ]
+        lines += [r"\begin{table}", r"\centering", grid, rf"\caption{{{caption}}}", "\\end{table}\n"]
     return "\n".join(lines)
 
 
@@ -85,13 +79,8 @@ class _Dialect:
 
     def _entry(self, entry: Printed) -> str:
         main = self.marks.get(entry.rank, "{}").format(entry.main)
-        spread = entry.spread and f" {self.plus_minus} {entry.spread}"
-        return (
-            main
-            + spread
-            + (entry.interval and f" {entry.interval}")
-            + (entry.remark and f" ({entry.remark})")
-        )
+        extras = f"{self.plus_minus} {entry.spread}" if entry.spread else "", entry.interval
+        return " ".join(filter(None, [main, *extras, entry.remark and f"({entry.remark})"]))
 
 
 def _one_line(text: str) -> str:

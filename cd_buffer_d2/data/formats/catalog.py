@@ -36,10 +36,8 @@ def read_registered(name: str) -> Dataset:
     categories = {own_ids.get(index, index): class_name for index, class_name in enumerate(class_names)}
     dataset = assemble(Path(name), samples, categories)
     # Other keys stay, so records from `load_dataset` can be registered with their operations.
-    return replace(
-        dataset,
-        records=[{**given, **checked} for given, checked in zip(records, dataset.records, strict=True)],
-    )
+    merged = [{**given, **checked} for given, checked in zip(records, dataset.records, strict=True)]
+    return replace(dataset, records=merged)
 
 
 def _label(annotation: Annotation, class_names: list[str], where: str) -> Label:

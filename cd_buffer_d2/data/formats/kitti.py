@@ -34,25 +34,21 @@ _TREE = """\
 def read_official(*, split: str, images: Path | None = None) -> Dataset:
     root = require(datasets_root(), ["kitti"], "KITTI folder", _TREE)
     # Weather KITTI may have been unpacked into subfolders of the clear images.
-    samples, problems = _read_samples(root, split, images, nested=False)
-    if images:
-        _require_clear_sizes(root, images, samples, never_clear=KITTI_CROP)
+    samples, problems = _read_samples(root, split, images, nested=False, never_clear=KITTI_CROP)
     return assemble(root, samples, CATEGORIES, problems)
 
 
 def read(root: Path, *, split: str | None = None, images: Path | None = None) -> Dataset:
     """Anyone's data in KITTI's format, which may have classes of its own."""
     samples, problems = _read_samples(root, split, images, nested=True)
-    if images:
-        _require_clear_sizes(root, images, samples)
     return assemble(root, samples, categories_of(samples, CATEGORIES), problems)
 
 
 def _read_samples(
-    root: Path, split: str | None, image_folder: Path | None, nested: bool
+    root: Path, split: str | None, given: Path | None, nested: bool, never_clear: Extent | None = None
 ) -> tuple[list[Sample], list[str]]:
     label_files = files_by_stem(require(root, [*LABEL_FOLDERS, "labels"], "KITTI labels", _TREE), [".txt"])
-    image_folder = image_folder or require(root, _IMAGE_FOLDERS, "KITTI images", _TREE)
+    image_folder = given or require(root, _IMAGE_FOLDERS, "KITTI images", _TREE)
     images = images_by_stem(image_folder, nested)
     paired = images_of(label_files, images)
     stems = list(label_files) if split is None else _split(root, split, label_files)
@@ -65,13 +61,13 @@ def _read_samples(
         )
         for stem in stems
     ]
+    if given:
+        _require_clear_sizes(root, given, samples, never_clear)
     unread = unread_images(image_folder) if nested else []
     return samples, unlabelled_images(images.values(), set(paired.values())) + unread
 
 
-def _require_clear_sizes(
-    root: Path, images: Path, samples: list[Sample], never_clear: Extent | None = None
-) -> None:
+def _require_clear_sizes(root: Path, images: Path, samples: list[Sample], never_clear: Extent | None) -> None:
     """Labels state no size, so only the clear images show that others were cropped or resized.
 
     `never_clear` is a size that is known to be wrong even where the clear image is absent.

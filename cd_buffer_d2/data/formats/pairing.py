@@ -42,9 +42,8 @@ def locate_images(label_file: Path, names: Sequence[str], folder: Path | None) -
             spelling, held = max(trials, key=lambda trial: max(map(len, trial[1].values())))
             return finder.paths(_choose_folder(label_file, held), spelling)
     for candidate in folders:
-        if (folder or candidate not in label_file.parents) and (
-            found := _nested(label_file, names, candidate)
-        ):
+        may_search = folder or candidate not in label_file.parents
+        if may_search and (found := _nested(label_file, names, candidate)):
             return found
     searched = folder or "its folder or the neighbouring ones"
     raise UserError(

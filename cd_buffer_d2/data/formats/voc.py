@@ -73,9 +73,8 @@ def _sample(stem: str, path: Path, namesake: Path | None, image_folder: Path) ->
 
 def _image_folder(root: Path, labels: Path) -> Path:
     beside = {path.with_suffix("") for path in walk_files(labels, IMAGE_SUFFIXES)}
-    if list_files(labels, IMAGE_SUFFIXES) or any(
-        path.with_suffix("") in beside for path in walk_files(labels, [".xml"])
-    ):
+    namesakes = beside & {path.with_suffix("") for path in walk_files(labels, [".xml"])}
+    if namesakes or list_files(labels, IMAGE_SUFFIXES):
         return labels
     return find(root, _IMAGE_FOLDERS) or find(labels.parent, _IMAGE_FOLDERS) or root
 

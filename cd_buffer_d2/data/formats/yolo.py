@@ -60,9 +60,8 @@ def _pair(images: list[Path], folders: set[Path]) -> tuple[dict[Path, Path], lis
     matches = match_names(expected.values(), texts)
     label_files = {image: texts[matches[name]] for image, name in expected.items() if name in matches}
     unused = sorted(set(texts.values()) - set(label_files.values()))
-    return label_files, [
-        path for path in unused if not _OTHER_TEXTS.match(path.stem) and not is_split_name(path.stem)
-    ]
+    strays = [path for path in unused if not _OTHER_TEXTS.match(path.stem) and not is_split_name(path.stem)]
+    return label_files, strays
 
 
 def _files(folders: Iterable[Path], suffixes: Iterable[str]) -> list[Path]:

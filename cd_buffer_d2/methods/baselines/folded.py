@@ -48,13 +48,11 @@ def unfolding_probes(layout: Layout) -> list[type[Probe]]:
 @torch.no_grad()
 def unfold(layout: Layout, source: SourceStatistics) -> None:
     """Store the source's moments in each folded layer, and refit gamma and beta to keep its output."""
-    if ChannelInputs.name not in source:  # `unfolding_probes` found nothing folded
+    if (measured := source.get(ChannelInputs.name)) is None:  # `unfolding_probes` found nothing folded
         return
     folded: dict[str, Any] = {site.name: site.norm for site in layout.norms if site.norm.folded}
     for name, norm in folded.items():
-        mean, variance = (
-            source[ChannelInputs.name][f"{name}/{key}"].to(norm.weight) for key in ("mean", "variance")
-        )
+        mean, variance = (measured[f"{name}/{key}"].to(norm.weight) for key in ("mean", "variance"))
         scale = norm.weight * torch.rsqrt(norm.running_var + norm.eps)
         norm.bias.add_(scale * (mean - norm.running_mean))
         norm.weight.copy_(scale * torch.sqrt(variance + norm.eps))

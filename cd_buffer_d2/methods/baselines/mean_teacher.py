@@ -5,22 +5,50 @@ from typing import Any
 
 import torch
 from detectron2.structures import Instances
+from PIL import Image, ImageFilter
 from torch import Tensor, nn
+from torchvision import transforms
 
 from ...config.keys import method_keys
+from ...data.stream import to_model_format, to_tensor
 from ...distributed import global_mean, own_place, total
 from ...modeling import Detector, ForwardPass
 from ...modeling.building import seeded_draws
 from .. import needs
 from ..registry import METHOD_REGISTRY
+from ..restoration import as_bgr
 from .base import Baseline
-from .mean_teacher_augmentation import strongly_augmented
 
 KEYS = method_keys("MEAN_TEACHER")
 # The teacher's detections with a higher score are the student's labels.
 KEYS.THRESHOLD = 0.7
 # The share of its own weights that the teacher keeps at each step.
 KEYS.KEEP_RATE = 0.99
+
+
+def _blurred(image: Image.Image) -> Image.Image:
+    return image.filter(ImageFilter.GaussianBlur(torch.empty(()).uniform_(0.1, 2.0).item()))
+
+
+# The student's view of a frame. The settings are Unbiased Teacher's (Liu et al.); no box moves.
+_STRONG = transforms.Compose(
+    [
+        transforms.RandomApply([transforms.ColorJitter(0.4, 0.4, 0.4, 0.1)], p=0.8),
+        transforms.RandomGrayscale(p=0.2),
+        transforms.RandomApply([_blurred], p=0.5),
+        transforms.ToTensor(),
+        transforms.RandomErasing(0.7, (0.05, 0.2), (0.3, 3.3), "random"),
+        transforms.RandomErasing(0.5, (0.02, 0.2), (0.1, 6), "random"),
+        transforms.RandomErasing(0.3, (0.02, 0.2), (0.05, 8), "random"),
+    ]
+)
+
+
+def strongly_augmented(frame: Tensor, input_format: str) -> Tensor:
+    """A frame hook's (3, H, W) as a model's input (C, H, W). It draws from PyTorch's global generator."""
+    pixels = as_bgr(frame, input_format)[..., ::-1]
+    rgb = _STRONG(Image.fromarray(pixels)).clamp(0, 1).mul(255).round().byte()
+    return to_tensor(to_model_format(rgb.flip(0).permute(1, 2, 0).numpy(), input_format))
 
 
 @METHOD_REGISTRY.register()

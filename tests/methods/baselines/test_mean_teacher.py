@@ -8,7 +8,7 @@ import tiny
 from cd_buffer_d2 import AdaptivePredictor
 from cd_buffer_d2.errors import UserError
 from cd_buffer_d2.methods.baselines import mean_teacher
-from cd_buffer_d2.methods.baselines.mean_teacher_augmentation import strongly_augmented
+from cd_buffer_d2.methods.baselines.mean_teacher import strongly_augmented
 from plain_network import Network
 from pretend_device import DEVICE, pretend_device
 

@@ -7,10 +7,10 @@ import numpy as np
 from tabulate import tabulate
 from tqdm import tqdm
 
+from cd_buffer_d2.benchmark.reporting.pictures import draw_annotations
 from cd_buffer_d2.data import Dataset, UnreadableImage, load_dataset, read_frame
 from cd_buffer_d2.data.dataset import Record, objects_of
 from cd_buffer_d2.data.images import size_of, size_text, write_image
-from cd_buffer_d2.video.drawing import draw_scaled
 
 _COLUMNS, _ROWS, _TILE_SIDE = 3, 4, 608
 _PROBLEMS_SHOWN = 20
@@ -65,21 +65,13 @@ def _decode_all(dataset: Dataset) -> tuple[list[Record], list[str]]:
 def _contact_sheet(records: list[Record], class_names: tuple[str, ...]) -> np.ndarray:
     """Images from all over the dataset, in a grid."""
     count = min(len(records), _COLUMNS * _ROWS)
-    tiles = [_tile(records[index * len(records) // count], class_names) for index in range(count)]
+    tiles = []
+    for record in (records[index * len(records) // count] for index in range(count)):
+        scale = _TILE_SIDE / max(record["width"], record["height"])
+        tiles.append(draw_annotations(read_frame(record), scale, record["annotations"], class_names))
     width, height = np.max([size_of(tile) for tile in tiles], axis=0) + 4  # with a gap
     sheet = np.zeros((-(-count // _COLUMNS) * height, min(count, _COLUMNS) * width, 3), np.uint8)
     for index, tile in enumerate(tiles):
         row, column = divmod(index, _COLUMNS)
         sheet[row * height :, column * width :][: tile.shape[0], : tile.shape[1]] = tile
     return sheet
-
-
-def _tile(record: Record, class_names: tuple[str, ...]) -> np.ndarray:
-    objects_last = sorted(record["annotations"], key=lambda box: -box["iscrowd"])
-    return draw_scaled(
-        read_frame(record),
-        _TILE_SIDE / max(record["width"], record["height"]),
-        [box["bbox"] for box in objects_last],
-        [-1 if box["iscrowd"] else box["category_id"] for box in objects_last],
-        class_names,
-    )

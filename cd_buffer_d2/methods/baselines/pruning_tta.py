@@ -6,20 +6,19 @@ import torch
 from detectron2.config import CfgNode
 from torch import Tensor, nn
 
-from ....config.keys import method_keys
-from ....distributed import global_mean, total
-from ....modeling import Detector, ForwardPass, NormSite
-from ....statistics.discrepancy import METRICS, image_distances, normalized
-from ....statistics.gaussians import spatial_means
-from ....statistics.probes import Probe
-from ....statistics.rois import RoIPooler
-from ....statistics.source_maps import SourceMaps, input_map_probes, input_maps
-from ... import needs
-from ...registry import METHOD_REGISTRY
-from ..base import Baseline
-from ..folded import unfold, unfolding_probes
-from ..mean_alignment import ClassAlignment, MeanAlignment
-from .probe import InputGaussians
+from ...config.keys import method_keys
+from ...distributed import global_mean, total
+from ...modeling import Detector, ForwardPass, NormSite
+from ...statistics.discrepancy import METRICS, image_distances, normalized
+from ...statistics.gaussians import RunningGaussians, spatial_means
+from ...statistics.probes import NormInputs, Probe
+from ...statistics.rois import RoIPooler
+from ...statistics.source_maps import SourceMaps, input_map_probes, input_maps
+from .. import needs
+from ..registry import METHOD_REGISTRY
+from .base import Baseline
+from .folded import unfold, unfolding_probes
+from .mean_alignment import ClassAlignment, MeanAlignment
 
 KEYS = method_keys("PRUNING_TTA")
 # A channel is switched off while its |gamma| is below this.
@@ -36,6 +35,35 @@ KEYS.REACTIVATION = 0.01
 KEYS.MEAN_RATE = 0.5
 
 MIN_VARIANCE = 1e-4
+
+
+class InputGaussians(NormInputs):
+    """At every norm's input: diagonal Gaussians of the images and of each detected class's RoIs.
+
+    They are under "<site>/images" and "<site>/objects", and take the place of the maps.
+    """
+
+    name = "input_gaussians"
+
+    def __init__(self, model: Detector) -> None:
+        super().__init__(model)
+        gaussians = partial(RunningGaussians, device=model.device, full=False)
+        self.images = {site: gaussians(1, site.channels) for site in self.sites()}
+        self.objects = {site: gaussians(model.num_classes, site.channels) for site in self.sites()}
+
+    def sites(self) -> list[NormSite]:
+        return list(self.model.layout.norms)
+
+    def add_with_rois(self, site: NormSite, x: Tensor, rois: Tensor, classes: Tensor) -> None:
+        self.images[site].add(spatial_means(x, self.sizes.at(site.stride)))
+        self.objects[site].add(rois.mean((2, 3)), classes)
+
+    def results(self) -> dict[str, Tensor]:
+        results = super().results()
+        for site in self.sites():
+            results |= self.images[site].results(f"{site.name}/images")
+            results |= self.objects[site].results(f"{site.name}/objects")
+        return results
 
 
 @METHOD_REGISTRY.register()
