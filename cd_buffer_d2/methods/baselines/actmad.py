@@ -67,7 +67,8 @@ class ActMAD(Baseline):
         if not self.adapting:
             return None
         layer, sizes = self.layers[site], self.sizes.at(site.stride)
-        own, features = layer.sums(x, sizes)
+        # An activation may overwrite a norm's output, which the gradient needs.
+        own, features = layer.sums(x if self.layout.has_batch_norm else x.clone(), sizes)
         seen = layer.moments(totals([own])[0], x.detach(), sizes)
         if not self.layout.has_batch_norm:
             self.terms.append(layer.alignment(seen))

@@ -1,6 +1,7 @@
 import pytest
 import torch
 
+import tiny
 from methods.baselines import literal
 
 
@@ -34,6 +35,15 @@ def test_loss_and_gradients_are_those_of_the_outputs_moments(online, clear, fog,
         loss += sum(map(torch.nn.functional.l1_loss, found, wanted))
     assert detector.metrics["loss_align"] == pytest.approx(loss.item(), rel=1e-5)
     literal.assert_gradients(loss, gradients, 1e-4)
+
+
+def test_it_learns_where_a_relu_overwrites_a_group_norms_output(tiny_config):
+    widths = {"STEM_OUT_CHANNELS": 32, "WIDTH_PER_GROUP": 32, "RES2_OUT_CHANNELS": 32}  # for 32 groups
+    resnet = tiny.pairs({f"MODEL.RESNETS.{key}": value for key, value in (widths | {"NORM": "GN"}).items()})
+    cfg = tiny_config("TTA.METHOD", "actmad", "MODEL.WEIGHTS", "random", *resnet)
+    detector = tiny.online(cfg)
+    weight = detector.model.backbone.bottom_up.stem.conv1.weight
+    assert literal.step_gradients(detector, tiny.batches(cfg)[0])[weight].abs().max() > 0
 
 
 def test_the_update_is_nesterov_sgd_with_weight_decay(online, mixed):
