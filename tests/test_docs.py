@@ -42,7 +42,7 @@ def test_the_examples_on_synthetic_data_run(tmp_path, monkeypatch):
     for name in ("demo_src", "demo_fog"):
         (tmp_path / name).write_text(config.load_config(name, [*tiny.SHRINK, *small]).dump())
     monkeypatch.chdir(tmp_path)
-    for page in ("own-model.md", "files.md", "architecture.md"):
+    for page in ("own-model.md", "files.md", "python.md"):
         for arguments in commands(DOCS / page):
             main(arguments)
         for code in blocks(DOCS / page, "python"):

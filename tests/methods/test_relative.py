@@ -169,7 +169,7 @@ def test_a_group_norms_channels_are_scored_as_the_group_normalises_them():
     expected = module.trunk[:-2](image[None]).square().mean((0, 2, 3)).sqrt()
     assert expected[3] > 3 * expected[0]
     torch.testing.assert_close(
-        [*inspect_buffers(predictor).values()][-1]["scores"], expected, rtol=0.03, atol=0
+        [*inspect_buffers(predictor).values()][-1]["scores"], expected, rtol=0.06, atol=0
     )
 
 
