@@ -124,7 +124,7 @@ def test_other_norms_keep_their_outputs_and_adapt(name):
     unadapted = AdaptivePredictor.from_module(module, method="none")(frames)
     zoo.assert_like_library(unadapted[1], module([zoo.as_tensor(frame) for frame in frames])[1])
     for method in ("cd_buffer", "cd_buffer_plus"):
-        predictor = AdaptivePredictor.from_module(module, tiny.SOURCE, method)
+        predictor = AdaptivePredictor.from_module(module, tiny.SOURCE, method, overrides=["TTA.GUARD", False])
         predictor(frames)  # cd_buffer changes nothing before it has learnt
         first, second = predictor(frames), predictor(frames[1])
         assert first[0].scores.item() != unadapted[0].scores.item()
@@ -133,7 +133,7 @@ def test_other_norms_keep_their_outputs_and_adapt(name):
 
 def test_cd_buffer_learns_on_torchvisions_resnet_exactly_as_on_detectron2s(tiny_config):
     """The same trunk in both libraries. Only the RoIs would differ, so the object term is off."""
-    settings = ["TTA.METHOD", "cd_buffer", "TTA.LR", 1e-3, "TTA.CD_BUFFER.OBJECT_DISCREPANCY", False]
+    settings = ["TTA.METHOD", "cd_buffer", "TTA.GUARD", False, "TTA.CD_BUFFER.OBJECT_DISCREPANCY", False]
     cfg = tiny_config(*settings, "INPUT.MIN_SIZE_TEST", 64, "INPUT.MAX_SIZE_TEST", 192, variant="frozen")
     ours = tiny.online(cfg)
     stock = build_source_model(cfg)
