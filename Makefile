@@ -22,10 +22,11 @@ QUICK := tests/test_devices.py tests/test_stored_formats.py tests/config/test_sl
 	tests/benchmark/reporting tests/modeling/test_checkpoints.py tests/modeling/test_libraries.py \
 	tests/modeling/test_runtime.py "tests/modeling/test_ultralytics.py::test_a_checkpoint[detect]"
 
+# An old Ultralytics would reset the user's settings, so it gets a folder of its own.
 test-oldest: $(OLDEST)/.ready
 	rm -rf $(OLDEST)/demo
 	$(OLDEST)/bin/cd-buffer demo --output $(OLDEST)/demo
-	CUDA_VISIBLE_DEVICES= $(OLDEST)/bin/pytest --disable-warnings $(QUICK)
+	CUDA_VISIBLE_DEVICES= YOLO_CONFIG_DIR=$(abspath $(OLDEST)) $(OLDEST)/bin/pytest --disable-warnings $(QUICK)
 
 setup: $(READY)
 

@@ -85,6 +85,7 @@ def test_a_librarys_model_finds_on_a_device_what_it_finds_on_the_cpu(tmp_path, n
 
     def second_frames_detections(device):
         settings = ["MODEL.DEVICE", device, "TTA.STATS", tmp_path / device, "DATALOADER.NUM_WORKERS", 0]
+        settings += ["TTA.CD_BUFFER.RELATIVE", False]  # so that it learns in any weather
         source = "scenes_train+limit=2+resize=160x64"
         predictor = AdaptivePredictor(model, source=source, method=method, overrides=settings)
         _, found = map(predictor, frames)

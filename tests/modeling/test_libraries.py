@@ -20,7 +20,8 @@ ON_CPU = ["MODEL.DEVICE", "cpu"]
 
 def assert_adapts(cfg, unadapted, trunk):
     for method in ("cd_buffer", "norm"):
-        predictor = AdaptivePredictor(cfg, source="scenes_train+limit=2", method=method)
+        always = ["TTA.CD_BUFFER.RELATIVE", False]  # otherwise it takes a random model's fog for clear air
+        predictor = AdaptivePredictor(cfg, source="scenes_train+limit=2", method=method, overrides=always)
         predictor(zoo.frames())  # cd_buffer changes nothing before it has learnt
         assert predictor(zoo.frames())[0].scores.tolist() != unadapted[0].scores.tolist()
     layout = predictor.pipeline.adapter.model.layout
@@ -32,6 +33,7 @@ def assert_adapts(cfg, unadapted, trunk):
 def test_transformers(tmp_path, monkeypatch, name):
     pytest.importorskip("transformers")
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))  # as after a download
+    monkeypatch.setattr("transformers.utils.hub.TRANSFORMERS_CACHE", str(tmp_path), raising=False)  # before 5
     folder = tmp_path / "models--owner--tiny-v1.0/snapshots" / (commit := "a" * 40)
     (folder.parents[1] / "refs").mkdir(parents=True)
     (folder.parents[1] / "refs/main").write_text(commit)
