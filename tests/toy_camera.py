@@ -59,14 +59,15 @@ def cars_at(index):
     return [((5 * index + 90 * lane) % (SIZE[1] - SIDE), 48 + 64 * lane) for lane in range(2)]
 
 
-def frame(index, camera=0, light=1.0, cars=True):
+def frame(index, camera=0, light=1.0, cars=True, lamps=True, noise=0):
     """A car shows clearly in one frame of three."""
     blocks = np.random.default_rng(camera).integers(50, 170, (SIZE[0] // 8, SIZE[1] // 8), np.uint8)
     image = cv2.resize(blocks, SIZE[::-1], interpolation=cv2.INTER_NEAREST)[:, :, None].repeat(3, 2)
-    for left, top in LAMPS:
+    for left, top in LAMPS if lamps else []:
         image[top : top + SIDE, left : left + SIDE, 0] += 27
     for left, top in cars_at(index) if cars else []:
         image[top : top + SIDE, left : left + SIDE] = (110, 110, 132 if index % 3 else 175)
+    image = image + np.random.default_rng(index).integers(-noise, noise + 1, image.shape)
     return (image * light).clip(0, 255).astype(np.uint8)
 
 

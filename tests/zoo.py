@@ -92,15 +92,20 @@ def torchvision_detector(kind="faster", norm=FrozenBatchNorm2d, labels=3):
     )
 
 
-def smallest_yolo(folder):
+def smallest_yolo(folder, fused_without_nms=False):
     """The file of an Ultralytics checkpoint with three layers and a head."""
     tasks = pytest.importorskip("ultralytics.nn.tasks")
     torch.manual_seed(0)
     layers = {"nc": 2, "backbone": [[-1, 1, "Conv", [8, 3, 2]]] * 3, "head": [[[2], 1, "Detect", [2]]]}
-    network = tasks.DetectionModel(layers, verbose=False)
-    network.model[-1].cv3[0][-1].weight.data *= 30
-    network.model[-1].cv3[0][-1].bias.data.zero_()
-    torch.save({"model": varied(network), "train_args": {"imgsz": 64}}, folder / "smallest.pt")
+    network = tasks.DetectionModel(layers | {"end2end": fused_without_nms}, verbose=False)
+    scores = (network.model[-1].one2one_cv3 if fused_without_nms else network.model[-1].cv3)[0][-1]
+    scores.weight.data *= 30
+    scores.bias.data.zero_()
+    network = varied(network)
+    if fused_without_nms:
+        network.end2end = True
+        network.fuse(verbose=False)
+    torch.save({"model": network, "train_args": {"imgsz": 64}}, folder / "smallest.pt")
     return folder / "smallest.pt"
 
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from detectron2.config import CfgNode
 
+from ..config.bounds import check_device
 from ..modeling.model_config import load_any_config
-from ..process import check_device
 from ..storage.run_folder import Mode
 
 if TYPE_CHECKING:
@@ -24,6 +24,10 @@ def learn(
     teacher_weights: str | Path | None = None,
     state: str | Path | None = None,
     labels: str | Path | None = None,
+    train_labels: str | Path | None = None,
+    keep: str | Path | None = None,
+    name: str | None = None,
+    export: str | None = None,
     minutes: float | None = None,
     frames: int | None = None,
     steps: int | None = None,
@@ -50,6 +54,7 @@ def learn(
         return cfg
 
     paths = {"teacher": teacher, "teacher_weights": teacher_weights, "state": state, "labels": labels}
+    paths |= {"train_labels": train_labels, "keep": keep, "name": name, "export": export}
     names: dict[str, Any] = {key: str(path) for key, path in paths.items() if path is not None}
     job = LearningJob(
         str(footage), str(output), minutes=minutes, frames=frames, steps=steps, mode=mode, **names

@@ -11,7 +11,7 @@ BOX = np.dtype(
         ("box", "f4", 4),  # XYXY in the frame's pixels
         ("score", "f4"),  # of a label, the score that the student should give it
         ("label", "i8"),
-        ("track", "i8"),  # from 1; 0 for a detection
+        ("track", "i8"),  # from 1; 0 for a box that is part of none
         ("moves", "?"),
     ]
 )
@@ -44,6 +44,10 @@ def without_repeats(boxes: np.ndarray, parts_too: bool) -> np.ndarray:
         if kept[index]:
             kept[index + 1 :] &= ~repeats[index, index + 1 :]
     return boxes[kept]
+
+
+def of_class(boxes: np.ndarray, *labels: int) -> np.ndarray:
+    return boxes[np.isin(boxes["label"], labels)]
 
 
 def sure(labels: np.ndarray) -> np.ndarray:

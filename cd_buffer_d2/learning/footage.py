@@ -1,30 +1,28 @@
 """The sampled frames, which are kept on the disk, and which of them the student may see."""
 
+import hashlib
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from tqdm import tqdm
 
 from ..data.images import read_image, write_image
-from ..errors import UserError
 from ..scene.continuity import passage_between
 from ..tracking import Glimpse
-from ..video.inputs import Clip
-from .sampling import RUN, sampled_frames
+from ..video.frame import Frame
+from .sampling import RUN
 
 MIN_FRAMES = 60  # Lowering it accepts shorter footage, and leaves the judge with less to go by.
-MIN_SHOT = 8  # frames. Fewer make no track worth learning from.
 HELD_OUT = 5  # One stretch in so many is the judge's. Raising it trains on more, and judges less surely.
 
 
 @dataclass(frozen=True)
 class Footage:
     folder: Path
-    shots: list[range]  # of frames that follow each other. Together they are all frames.
+    shots: list[range]  # of frames with one view. Together they are all frames; a photograph is one alone.
     times: list[float | None]
 
     def __len__(self) -> int:
@@ -38,61 +36,37 @@ class Footage:
 
     @cached_property
     def stretches(self) -> list[range]:
-        """The shots, cut into pieces of about a run, and at least twice HELD_OUT."""
-        size = min(RUN, len(self) // (2 * HELD_OUT))
-        pieces = (np.array_split(shot, max(len(shot) // size, 1)) for shot in self.shots)
-        return [range(piece[0], piece[-1] + 1) for shot in pieces for piece in shot]
+        """Pieces of about a run, and at least twice HELD_OUT."""
+        pieces = np.array_split(range(len(self)), len(self) // min(RUN, len(self) // (2 * HELD_OUT)))
+        return [range(piece[0], piece[-1] + 1) for piece in pieces]
 
     @cached_property
-    def held_out(self) -> list[range]:
+    def held_out(self) -> list[int]:
         """The last stretch is among them, as the one most like what comes later."""
-        return self.stretches[::-HELD_OUT][::-1]
+        return [index for stretch in self.stretches[::-HELD_OUT][::-1] for index in stretch]
 
     @cached_property
-    def taught(self) -> list[range]:
-        return [stretch for stretch in self.stretches if stretch not in self.held_out]
+    def taught(self) -> list[int]:
+        return sorted(set(range(len(self))) - set(self.held_out))
 
     @classmethod
-    def gather(cls, clips: Sequence[Clip], count: int, folder: Path, name: str) -> "Footage":
-        """Write up to `count` frames into `folder`, leaving out those that are part of no shot."""
+    def gather(cls, frames: Iterable[tuple[int, Frame]], folder: Path) -> "Footage":
+        """Write `sampled_frames` into `folder`, but none twice: it could be both taught and judged."""
         shutil.rmtree(folder, ignore_errors=True)
-        footage, latest, start, seen = cls(folder, [], []), None, 0, 0
-
-        def end_shot() -> int:
-            if len(footage) - start >= MIN_SHOT:
-                footage.shots.append(range(start, len(footage)))
-                return len(footage)
-            for index in range(start, len(footage)):
-                footage.path(index).unlink()
-            del footage.times[start:]
-            return start
-
-        frames = sampled_frames(clips, count)
-        for run, frame in tqdm(frames, "Reading", count, unit="frame", leave=False, disable=None):
+        footage, latest, seen = cls(folder, [], []), None, set()
+        for run, frame in frames:
             assert frame.image is not None
-            glimpse = Glimpse.of(frame.image, frame.time, f"{run} {frame.connection}")
-            if passage_between(latest, glimpse) is None:
-                start = end_shot()
+            if (digest := hashlib.sha256(frame.image.tobytes()).digest()) in seen:
+                continue
+            seen.add(digest)
+            glimpse = Glimpse.of(frame.image, None, f"{run} {frame.connection}")
+            start = footage.shots.pop().start if passage_between(latest, glimpse) else len(footage)
             write_image(footage.path(len(footage)), frame.image)
             footage.times.append(frame.time)
-            latest, seen = glimpse, seen + 1
-        end_shot()
-        _refuse_too_little(name, seen, len(footage))
+            footage.shots.append(range(start, len(footage)))
+            latest = glimpse
         return footage
 
 
-def frames_in(stretches: Sequence[range]) -> list[int]:
-    return [index for stretch in stretches for index in stretch]
-
-
-def _refuse_too_little(name: str, seen: int, consecutive: int) -> None:
-    if seen < MIN_FRAMES:
-        raise UserError(
-            f"There are too few frames in {name}: {seen}, counting at most ten a second, where learning "
-            f"needs {MIN_FRAMES}. Give a minute or more of video."
-        )
-    if consecutive < MIN_FRAMES:
-        raise UserError(
-            f"{name} looks like unrelated photographs: too few frames follow each other ({consecutive} of "
-            f"{seen}), and learning needs {MIN_FRAMES} to track objects in. Give a video, or its frames."
-        )
+def spaced(frames: Sequence[int], count: int) -> list[int]:
+    return [int(part[len(part) // 2]) for part in np.array_split(frames, min(count, len(frames)))]

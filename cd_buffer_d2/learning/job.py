@@ -1,48 +1,62 @@
 """One run of `learn`, from the name of its input to its files."""
 
+import hashlib
 import json
+import logging
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from detectron2.config import CfgNode
+from torch import Tensor
 
+from .. import __version__
 from ..config.loading import check_range, seed_of
+from ..data import UnreadableImage, load_dataset, read_frame
 from ..data.addresses import refuse_address
 from ..data.configured import shown_class_names
 from ..errors import UserError
-from ..methods.learnt import LearntCondition, LearntState, with_weights
+from ..methods.learnt import LearntCondition, LearntState, sizing_of, with_weights
 from ..methods.registry import resolved
 from ..modeling.building import build_source_model, fingerprint
-from ..modeling.model_config import load_any_config
+from ..modeling.model_config import file_digest, load_any_config
 from ..scene.appearance import Appearance, Appearances
+from ..storage.files import write_json
 from ..storage.formats import LEARNING_OUTCOME
 from ..storage.run_folder import Mode
 from ..video.identity import digest_of
 from ..video.inputs import Clip, find_clips
-from .boxes import sure
+from ..video.sampling import as_image_set
+from .boxes import of_class, sure
 from .folder import LearningFolder
-from .footage import MIN_FRAMES, Footage, frames_in
-from .judge import MIN_OBJECTS, judge
-from .labels import Boxes, as_labels, tracked
+from .footage import HELD_OUT, MIN_FRAMES, Footage, spaced
+from .judge import MIN_OBJECTS, MIN_TRUE_OBJECTS, Exam, Verdict, judge
+from .labels import Boxes, joined, labels_from
+from .lessons import Lesson, TrueLabels, rehearsing, teaching
 from .mosaics import Mosaics
 from .outcome import Outcome
+from .sampling import sampled_frames
 from .scoring import labelled_set, score
-from .showing import write_labels, write_page
+from .showing import compared, crops, worth_labelling, write_labels, write_page
 from .student import Student
-from .teacher import Observer, Teacher
+from .teacher import Observer, Teacher, for_boxes
+
+logger = logging.getLogger(__name__)
 
 # Without a time budget. Raising them learns more, and takes longer.
 FRAMES, STEPS = 300, 300
 # With one, labelling gets this share of it, up to so many frames, and training the rest.
 LABELLING_SHARE, MOST_FRAMES, MOST_STEPS = 0.3, 3000, 5000
-_UNCOUNTED_CLASSES = 10_000  # stand for those of a model that does not tell how many it has
+PASSES = 3  # what both views of a frame cost, in passes of the first
+SAMPLES = 40  # frames that a state keeps of a condition, for a later run to rehearse
+FIXED = 0.9  # A camera counts as fixed if its view is recognised in this share of the held-out frames.
 
 
 @dataclass(frozen=True)
@@ -59,6 +73,10 @@ class LearningJob:
     frames: int | None = None
     steps: int | None = None
     mode: Mode = "new"
+    train_labels: str | None = None
+    keep: str | None = None
+    name: str | None = None
+    export: str | None = None
     shared_detections: Path | None = None  # a folder, so that runs with one teacher run it once
 
 
@@ -69,16 +87,18 @@ def run_job(job: LearningJob, configure: Callable[[], CfgNode]) -> Outcome:
             check_range(f"--{key}", getattr(job, key), least, 1e9)
     if job.teacher_weights and not job.teacher:
         raise UserError("--teacher-weights are for a --teacher. Give one, or leave them out.")
+    for flag, name in (("--input", job.input), ("--teacher", job.teacher)):
+        if name and Path(name).suffix.lower() in (".json", ".xml", ".txt", ".csv") and Path(name).is_file():
+            raise UserError(f"{flag} cannot be a file of labels, as {name} is. Those go in --train-labels.")
     for name in filter(None, (job.state, job.output)):
         refuse_address(name)
     start, output = time.monotonic(), Path(job.output)
     clips = find_clips(job.input, leave_out=[output])
-    folder = LearningFolder(output, job.mode)
+    folder = LearningFolder(output, job.mode, job.shared_detections)
     with folder.locked(), torch.inference_mode(False), torch.enable_grad():
-        if finished := folder.finished_outcome():
-            return Outcome.from_json(finished)
         cfg = resolved(configure(), {"TTA.METHOD": "none"})
-        folder.protect([*(clip.location for clip in clips), cfg.MODEL.SPEC, cfg.MODEL.WEIGHTS, job.labels])
+        inputs = [cfg.MODEL.SPEC, cfg.MODEL.WEIGHTS, job.teacher, job.labels, job.train_labels, job.keep]
+        folder.protect([*(clip.location for clip in clips), *inputs])
         return _Run(job, cfg, clips, folder, start).run()
 
 
@@ -89,66 +109,45 @@ class _Run:
         """Whatever can be refused without reading the footage is refused here."""
         self.job, self.cfg, self.clips, self.folder = job, cfg, clips, folder
         self.deadline = start + 60 * (job.minutes or math.inf)
-        self.name = clips[0].name if len(clips) == 1 else Path(job.input).resolve().name
+        self.name = job.name or (clips[0].name if len(clips) == 1 else _folder_name(job.input))
+        self.state = job.state or (
+            str(folder.earlier) if folder.resumes and folder.earlier.exists() else None
+        )
         self.model = model = build_source_model(cfg)
-        self.fingerprint = fingerprint(cfg, model)
-        self.earlier = LearntState.load(job.state, self.fingerprint) if job.state else LearntState()
-        self.classes = tuple(model.limits.classes or range(model.num_classes or _UNCOUNTED_CLASSES))
-        self.teacher = self._teacher()
-        if self.teacher.classes is not None:
-            self.classes = tuple(sorted(set(self.teacher.classes.values())))
-        self.student, self.source = Student(cfg, model, self.classes), Observer(cfg, model)
-        self.labelled = labelled_set(cfg, job.labels, self.classes) if job.labels else None
+        if job.export and not (job.export == "onnx" and hasattr(model, "export_onnx")):
+            raise UserError("--export takes onnx, for Ultralytics' models. Export others with their library.")
+        self.fingerprint, self.names = fingerprint(cfg, model), shown_class_names(cfg, None)
+        self.earlier = LearntState.load(self.state, self.fingerprint) if self.state else LearntState()
+        self.classes = classes = tuple(model.limits.classes or model.all_classes)
+        self.teacher, self.source = self._teacher(), Observer(cfg, model)
+        self.labelled = labelled_set(cfg, job.labels, classes) if job.labels else None
+        true = job.train_labels and labelled_set(cfg, job.train_labels, classes, "--train-labels")
+        self.truth = TrueLabels(true) if true else None
+        self.kept = load_dataset(as_image_set(job.keep)).records if job.keep else []
 
     def run(self) -> Outcome:
-        folder = self.folder
-        folder.begin(self._settings())
-        try:
-            footage = self._footage()
-            self.student.check_gradients(footage.frame(0))
-            labels = self._labels(footage)
-        except UserError:  # going on would meet the same refusal
-            folder.progress_file.unlink()
-            raise
-        held_out = frames_in(footage.held_out)
-        mosaics = Mosaics(footage, labels, frames_in(footage.taught))
-        steps = self.job.steps or (MOST_STEPS if self.job.minutes else STEPS)
-        seconds = self._training_seconds(len(held_out))
+        folder, settings = self.folder, self._settings()
+        if finished := folder.finished_outcome(settings):
+            return Outcome.from_json(finished)
+        folder.begin(settings, self.state)
         with folder.saving_on_signal():
-            weights = self.student.train(
-                mosaics, steps, seconds, folder.work / "student.safetensors", folder.interrupted
-            )
-
-        learnt = with_weights(self.model, weights)
-        student = Observer(self.cfg, learnt)
-        before = self.source.over(footage, held_out, "Judging the model")
-        after = student.over(footage, held_out, "Judging the student")
-        verdict = judge(footage, labels, before, after)
-        where, recognised = _appearances(footage)
-        new = [] if verdict.objection else [LearntCondition(self.name, self.classes, where, weights)]
-        state = LearntState((*self.earlier.conditions, *new))
-        scores = score(self.labelled, self.source, student, where if new else None) if self.labelled else None
-
-        names = self._class_names([labels, before, after])
-        folder.clear()
-        state.save(folder.state, self.fingerprint)
-        plain = (learnt if new else self.model).export(self.cfg, folder.path)
-        tracks = {(box["track"], box["label"]) for boxes in labels.values() for box in sure(boxes)}
-        outcome = Outcome(
-            verdict=verdict,
-            frames=len(footage),
-            held_out=len(held_out),
-            objects=dict(Counter(names[label] for _, label in sorted(tracks)).most_common()),
-            steps=self.student.steps,
-            recognised=recognised,
-            conditions=[condition.name for condition in state.conditions],
-            state=str(folder.state),
-            model=str(plain),
-            scores=scores,
-        )
-        write_labels(folder.labels, footage, labels, names)
-        write_page(folder.page, self.name, outcome, footage, (labels, before, after), names)
-        LEARNING_OUTCOME.save(folder.outcome, asdict(outcome), indent=2)
+            try:
+                self.footage = self._footage()
+                self.labels = self._labels()
+            except UserError:  # going on would meet the same refusal, but earlier work is never thrown away
+                if not folder.resumes:
+                    folder.progress_file.unlink()
+                raise
+            # If some classes are harmed and others gain, it begins again without the former.
+            classes, name = self._teachable(), "student"
+            while True:
+                weights, steps = self._train(classes, name) if classes else ({}, 0)
+                exam, verdict = self._judge(classes, weights)
+                rest = {n: each for n in classes if not (each := verdict.classes[self.names[n]]).is_harmed}
+                if len(rest) == len(classes) or not any(each.gains for each in rest.values()):
+                    break
+                classes, name = tuple(rest), f"student of {len(rest)}"
+            outcome = self._hand_over(classes, weights, steps, exam, verdict)
         folder.progress_file.unlink()
         return outcome
 
@@ -162,53 +161,174 @@ class _Run:
 
     def _settings(self) -> dict[str, Any]:
         flags = {f"--{name}": getattr(self.job, name) for name in ("minutes", "frames", "steps")}
-        own = {"--input footage": digest_of(self.clips), "--teacher": self.teacher.identity}
+        own = {"--input footage": digest_of(self.clips), "--teacher": self.teacher.observer.identity}
         own |= {"--classes or limits": repr(self.model.limits)}
-        return json.loads(json.dumps(self.fingerprint | flags | own | {"SEED": seed_of(self.cfg)}))
+        for flag, records in (("--train-labels", self.truth and self.truth.records), ("--keep", self.kept)):
+            content = repr([(read_frame(each).sum(), each.get("annotations")) for each in records or ()])
+            flags[flag] = hashlib.sha256(content.encode()).hexdigest() if records else None
+        flags |= {"--state": self.state and file_digest(Path(self.state)), "SEED": seed_of(self.cfg)}
+        return json.loads(json.dumps(self.fingerprint | flags | own))
 
     def _footage(self) -> Footage:
         job, folder, frames = self.job, self.folder, self.folder.work / "frames"
         if stored := folder.progress.get("footage"):
-            return Footage(frames, [range(*shot) for shot in stored["shots"]], stored["times"])
+            footage = Footage(frames, [range(*shot) for shot in stored["shots"]], stored["times"])
+            try:
+                for index in range(len(footage)):
+                    footage.frame(index)
+                return footage
+            except UnreadableImage as error:
+                logger.warning("%s The footage is read again.", error)
         count = job.frames or FRAMES
         if job.minutes and not job.frames:
-            affordable = LABELLING_SHARE * 60 * job.minutes / self.teacher.observer.seconds_per_frame()
-            count = int(np.clip(affordable, 2 * MIN_FRAMES, MOST_FRAMES))
-        footage = Footage.gather(self.clips, count, frames, self.name)
+            seconds = PASSES * self.teacher.observer.seconds_per_frame()
+            count = int(np.clip(LABELLING_SHARE * 60 * job.minutes / seconds, 2 * MIN_FRAMES, MOST_FRAMES))
+        footage = Footage.gather(folder.watched(sampled_frames(self.clips, count), "Reading", count), frames)
+        if len(footage) < (least := 2 * HELD_OUT if self.truth else MIN_FRAMES):
+            raise UserError(
+                f"There are too few frames in {self.name}: {len(footage)} that differ, counting at most ten "
+                f"a second, where learning needs {least}. Give a minute or more of video."
+            )
         shots = [(shot.start, shot.stop) for shot in footage.shots]
         folder.note(footage={"shots": shots, "times": footage.times})
         return footage
 
-    def _labels(self, footage: Footage) -> Boxes:
-        detections = self.teacher.detections(footage, self.job.shared_detections or self.folder.work)
-        labels = as_labels(tracked(footage, detections, footage.shots))
-        count = sum(sure(labels[index])["moves"].any() for index in frames_in(footage.taught))
-        if count < MIN_OBJECTS:
+    def _labels(self) -> Boxes:
+        Student(self.cfg, self.model).check_gradients(self.footage.frame(0))
+        detections = self.teacher.detections(self.footage, self.folder)
+        if not self.truth and not len(joined(detections)):
             raise UserError(
-                f"The teacher finds no objects to learn from in {self.name}: too few frames ({count}) have "
-                "one that moves and can be tracked. Give busier footage, or a stronger --teacher."
+                f"The teacher finds no objects to learn from in {self.name}: too few frames have one. "
+                "Give busier footage, a stronger --teacher, or --train-labels."
             )
-        return labels
+        return labels_from(self.footage, detections)
 
-    def _training_seconds(self, held_out: int) -> float:
-        """What the judge leaves of the budget, but a quarter of it at least."""
-        if not self.job.minutes:
-            return math.inf
-        if "training_seconds" not in self.folder.progress:
-            left = self.deadline - time.monotonic() - 3 * held_out * self.source.seconds_per_frame()
-            self.folder.note(training_seconds=max(left, 60 * self.job.minutes / 4))
-        return self.folder.progress["training_seconds"]
+    def _teachable(self) -> tuple[int, ...]:
+        """A teacher's class needs objects among the held-out frames too, or harm to it could not be seen."""
+        if self.truth:
+            return tuple(np.unique(sure(joined(self.truth.taught))["label"]).tolist())
+        taught, held_out = (
+            Counter(label for index in frames for label in sure(self.labels[index])["label"].tolist())
+            for frames in (self.footage.taught, self.footage.held_out)
+        )
+        return tuple(sorted(label for label, count in (taught & held_out).items() if count >= MIN_OBJECTS))
 
-    def _class_names(self, found: Sequence[Boxes]) -> list[str]:
-        """A model that does not tell its classes gets a name for each label that it has given."""
-        names = shown_class_names(self.cfg, None)
-        highest = max(boxes["label"].max(initial=0) for each in found for boxes in each.values())
-        return [names[index] for index in range(max(len(names), highest + 1))]
+    def _train(self, classes: tuple[int, ...], name: str) -> tuple[dict[str, Tensor], int]:
+        """True labels get every other step. Each kind of rehearsal adds half as many steps again."""
+        job, folder, source = self.job, self.folder, Observer(self.cfg, for_boxes(self.model, True))
+        sets = [(self.footage.frame, {index: self.labels[index] for index in self.footage.taught})]
+        lessons = []
+        for frame, labels in [*sets, *([(self.truth.frame, self.truth.taught)] if self.truth else [])]:
+            if len(sure(joined(own := {n: of_class(boxes, *classes) for n, boxes in labels.items()}))):
+                mosaics, has_others = Mosaics(frame, own), len(classes) < len(self.model.all_classes)
+                lessons.append(teaching(mosaics, classes, source) if has_others else mosaics.draw)
+        lessons = [lessons[0], lessons[-1], *self._rehearsals(source)]
+        steps = (job.steps or (MOST_STEPS if job.minutes else STEPS)) * len(lessons) // 2
+        if job.minutes and name not in folder.progress:  # what the judge leaves, but a quarter at least
+            judging = 3 * len(self.footage.held_out) * self.source.seconds_per_frame()
+            folder.note(**{name: max(self.deadline - time.monotonic() - judging, 60 * job.minutes / 4)})
+        student = Student(self.cfg, with_weights(self.model, self.earlier.latest_weights))
+        seconds, path = folder.progress.get(name, math.inf), folder.work / f"{name}.safetensors"
+        return student.train(lessons, steps, seconds, path, folder.interrupted), student.steps
+
+    def _rehearsals(self, source: Observer) -> list[Lesson]:
+        """Of --keep with the source model, and of the earlier conditions with the model that serves them."""
+        lessons = [rehearsing([partial(read_frame, each) for each in self.kept], source)] if self.kept else []
+        conditions, latest = self.earlier.conditions, with_weights(self.model, self.earlier.latest_weights)
+        if samples := [partial(each.sample, name) for each in conditions for name in each.samples]:
+            lessons.append(rehearsing(samples, Observer(self.cfg, for_boxes(latest, True))))
+        for name in (each.name for each in conditions if not each.samples):
+            logger.warning("The state has no frames of %s, so the exported model may forget it.", name)
+        return lessons
+
+    def _judge(self, classes: tuple[int, ...], weights: dict[str, Tensor]) -> tuple[Exam, Verdict]:
+        footage, truth, true_exam = self.footage, self.truth, None
+        models = self.source, Observer(self.cfg, with_weights(self.model, weights))
+        before, after = (each.over(footage, footage.held_out, self.folder, "Judging") for each in models)
+        exam = Exam(self.labels, before, after)
+        if truth:
+            before, after = ({n: each(truth.frame(n)) for n in truth.held_out} for each in models)
+            true_exam = Exam(truth.held_out, before, after, MIN_TRUE_OBJECTS)
+        return exam, judge(footage, exam, true_exam, classes, self.names, self.model.usual_cut)
+
+    def _hand_over(
+        self, classes: tuple[int, ...], weights: dict[str, Tensor], steps: int, exam: Exam, verdict: Verdict
+    ) -> Outcome:
+        cfg, folder, footage, cut = self.cfg, self.folder, self.footage, self.model.usual_cut
+        where, recognised = _appearances(footage)
+        samples = {str(n): np.fromfile(footage.path(n), np.uint8) for n in spaced(footage.taught, SAMPLES)}
+        new = LearntCondition(self.name, classes, where, weights, sizing_of(cfg), samples)
+        state, scores = (
+            self.earlier if verdict.objection else LearntState((*self.earlier.conditions, new)),
+            None,
+        )
+        if self.labelled:
+            student, most = Observer(cfg, with_weights(self.model, weights)), cfg.TEST.DETECTIONS_PER_IMAGE
+            used = None if verdict.objection else where
+            scores = score(self.labelled, self.source, student, used, max(most, 100), folder)
+
+        # A model that does not tell its classes gets a name for each label that it has given.
+        highest = max(joined(each)["label"].max(initial=0) for each in (exam.labels, exam.before, exam.after))
+        names = [self.names[index] for index in range(max(len(self.names), highest + 1))]
+        folder.clear()
+        state.save(folder.state, self.fingerprint)
+        learnt, record = with_weights(self.model, state.latest_weights), self._record(state, verdict, names)
+        plain, onnx = learnt.export(cfg, folder.path, record), None
+        write_json(folder.path / "model.json", record, indent=2)
+        if self.job.export:
+            onnx = str(learnt.export_onnx(plain, list(map(footage.frame, spaced(footage.held_out, 4)))))
+        frame, taught = (self.truth.frame, self.truth.taught) if self.truth else (footage.frame, self.labels)
+        outcome = Outcome(
+            verdict=verdict,
+            frames=len(footage),
+            held_out=len(footage.held_out),
+            objects={names[label]: len(sure(of_class(joined(taught), label))) for label in classes},
+            steps=steps,
+            recognised=recognised,
+            conditions=record["conditions"],
+            state=str(folder.state),
+            model=str(plain),
+            scores=scores,
+            onnx=onnx,
+            settings=record["settings"],
+        )
+        chosen = worth_labelling(self.labels)
+        write_labels(folder.labels, footage, self.labels, names)
+        write_labels(folder.to_label, footage, {index: self.labels[index] for index in chosen}, names)
+        galleries = {"What was taught": {names[label]: crops(frame, taught, label) for label in classes}}
+        galleries["Held-out frames, before and after"] = compared(footage, exam, cut, names)
+        write_page(folder.page, outcome, name=self.name, chosen=chosen, cut=cut, galleries=galleries)
+        LEARNING_OUTCOME.save(folder.outcome, asdict(outcome), indent=2)
+        return outcome
+
+    def _record(self, state: LearntState, verdict: Verdict, names: list[str]) -> dict[str, Any]:
+        """The model is passed on, so files go by their bare names. The settings have their digests."""
+        return {
+            "version": __version__,
+            "model": Path(self.cfg.MODEL.SPEC or self.cfg.MODEL.WEIGHTS).name,
+            "teacher": self.job.teacher and Path(self.job.teacher).name,
+            "footage": self.name,
+            "conditions": [condition.name for condition in state.conditions],
+            "class_names": names,
+            "size": sizing_of(self.cfg),
+            "verdict": str(verdict),
+            "classes": asdict(verdict)["classes"],
+            "settings": self.folder.progress["settings"],
+        }
+
+
+def _folder_name(given: str) -> str:
+    """Of a folder or a pattern, by the last part of its path that tells anything."""
+    parts = reversed(Path(given).resolve().parts)
+    return next(part for part in parts if part not in ("images", "frames") and "*" not in part)
 
 
 def _appearances(footage: Footage) -> tuple[Appearances, float]:
     """Of all the footage; and the share of the held-out frames that those of the others admit."""
-    seen = {stretch: [Appearance.of(footage.frame(n)) for n in stretch] for stretch in footage.stretches}
-    taught = Appearances.of(seen[stretch] for stretch in footage.taught)
-    admitted = [frame in taught for stretch in footage.held_out for frame in seen[stretch]]
-    return Appearances.of(seen.values()), float(np.mean(admitted))
+    seen = [Appearance.of(footage.frame(index)) for index in range(len(footage))]
+    stretches = {each.start: seen[each.start : each.stop] for each in footage.stretches}
+    for roams in (False, True):
+        taught = Appearances.of([own for n, own in stretches.items() if n in footage.taught], roams)
+        if (share := float(np.mean([seen[index] in taught for index in footage.held_out]))) >= FIXED:
+            break
+    return Appearances.of(list(stretches.values()), roams), share

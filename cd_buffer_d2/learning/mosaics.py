@@ -4,7 +4,7 @@ Most of a frame is scenery, so such a picture teaches several times as much for 
 frame's size, so that a model that resizes its input sees objects at their usual scale.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from itertools import pairwise, product
 
 import cv2
@@ -13,12 +13,11 @@ import numpy as np
 from ..boxes import areas, clipped
 from ..modeling.detector import IGNORED
 from .boxes import sure
-from .footage import Footage
-from .labels import Boxes
+from .labels import Boxes, joined
 
 GRID = (3, 2)  # columns and rows, at the most. Raising it shows more objects, and cuts more of them.
 # Widening it carries more of what is seen in near objects over to far ones, and spends less on true sizes.
-ZOOM = (0.6, 1.3)
+ZOOM = (0.6, 1.5)
 # How far a crop's tones change. Raising it prepares for more kinds of light, and less for the footage's own.
 TONE, TINT = 0.4, 0.1
 ANYWHERE = 0.15  # the share of crops around no object. Raising it teaches more scenery, and fewer objects.
@@ -27,13 +26,12 @@ _GREY = (114, 114, 114)
 
 
 class Mosaics:
-    def __init__(self, footage: Footage, labels: Boxes, frames: Sequence[int]) -> None:
-        self._footage, self._labels = footage, labels
-        boxes = np.concatenate([labels[index] for index in frames])
-        self._frames = np.repeat(frames, [len(labels[index]) for index in frames])
+    def __init__(self, frame: Callable[[int], np.ndarray], labels: Boxes) -> None:
+        self._frame, self._labels, boxes = frame, labels, joined(labels)
+        self._frames = np.repeat(list(labels), list(map(len, labels.values())))
         self._centres = (boxes["box"][:, :2] + boxes["box"][:, 2:]) / 2
         # Far objects linger and come in crowds, so near ones are drawn more often.
-        chances = boxes["score"].astype(float) ** 2 * np.sqrt(areas(boxes["box"]))
+        chances = boxes["score"].astype(float).clip(0) ** 2 * np.sqrt(areas(boxes["box"]))
         self._chances = chances / chances.sum()
         corners = sure(boxes)["box"]
         self._room = 1.5 * np.percentile(corners[:, 2:] - corners[:, :2], 90, axis=0)
@@ -41,7 +39,7 @@ class Mosaics:
     def draw(self, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """A BGR picture and its labels."""
         chosen = random.choice(len(self._frames), np.prod(GRID), p=self._chances)
-        picture = np.empty_like(self._footage.frame(self._frames[chosen[0]]))
+        picture = np.empty_like(self._frame(self._frames[chosen[0]]))
         size = np.array(picture.shape[1::-1])
         counts = np.clip(size // self._room, 1, GRID).astype(int)
         spans = (pairwise(np.linspace(0, s, n + 1).astype(int)) for s, n in zip(size, counts, strict=True))
@@ -56,7 +54,7 @@ class Mosaics:
     def _crop(
         self, index: int, size: np.ndarray, random: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        frame, labels = self._footage.frame(self._frames[index]), self._labels[self._frames[index]].copy()
+        frame, labels = self._frame(self._frames[index]), self._labels[self._frames[index]].copy()
         zoom = np.exp(random.uniform(*np.log(ZOOM)))
         whole, seen = np.array(frame.shape[1::-1]), size / zoom
         centre = self._centres[index] + random.uniform(-0.3, 0.3, 2) * seen
@@ -71,8 +69,9 @@ class Mosaics:
         moved = np.sort(labels["box"].reshape(-1, 2, 2) * scale + shift, axis=1).reshape(-1, 4)
         labels["box"] = clipped(moved, crop.shape[:2])
         shown = areas(labels["box"]) / areas(moved)
+        is_kept = shown > np.where(labels["score"] == IGNORED, 0, 0.1)  # an ignored region may be vast
         labels["score"][shown < WHOLE] = IGNORED
-        return crop, labels[shown > 0.1]
+        return crop, labels[is_kept]
 
 
 def _retoned(crop: np.ndarray, random: np.random.Generator) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 from ..video.decoding import decode
 from ..video.frame import Frame, Position
 from ..video.inputs import Clip
-from ..video.opening import BrokenVideo, open_file, picture_stream
+from ..video.opening import BrokenVideo, open_file, packets_of, picture_stream
 from ..video.reading import Reader
 
 logger = logging.getLogger(__name__)
@@ -30,23 +30,30 @@ class _Part:
 
     clips: Sequence[Clip]
     length: int  # in frames that are far enough apart; 0 if unknown
-    seconds: float = 0.0
+    seconds: float = 0.0  # 0 unless it can seek by them
 
     def frames(self, start: int) -> Generator[Frame, None, None]:
+        """Those that are far enough apart, from the one with this number."""
         if self.seconds and start:
-            yield from self._after_seeking(start / self.length * self.seconds)
+            yield from _thinned(self._from(start / self.length * self.seconds))
             return
-        with closing(Reader(self.clips[start:], Position(), patience=_RECONNECT_SECONDS)) as reader:
-            yield from reader.frames(threading.Event())
+        first = start if self.clips[0].kind == "image" else 0
+        with closing(Reader(self.clips[first:], Position(), patience=_RECONNECT_SECONDS)) as reader:
+            yield from islice(_thinned(reader.frames(threading.Event())), start - first, None)
 
-    def _after_seeking(self, seconds: float) -> Iterator[Frame]:
+    def _from(self, seconds: float) -> Iterator[Frame]:
+        """A seek goes back to a key frame, from which `decode` counts its times."""
         clip = self.clips[0]
         with open_file(clip.location) as video:
+            place = (video.start_time or 0) + round(seconds * av.time_base)
             try:
-                video.seek((video.start_time or 0) + round(seconds * av.time_base))
+                video.seek(place)
+                key = next(video.decode(picture_stream(video)), None)
+                video.seek(place)
             except av.FFmpegError as error:
                 raise BrokenVideo(f"FFmpeg cannot seek in {clip.name}: {error.strerror}.") from error
-            yield from decode(video, clip.name)
+            early = place / av.time_base - key.time if key and key.time is not None else 0
+            yield from (frame for frame in decode(video, clip.name) if (frame.time or 0) >= early - 1e-3)
 
 
 def sampled_frames(clips: Sequence[Clip], count: int) -> Iterator[tuple[int, Frame]]:
@@ -64,7 +71,7 @@ def sampled_frames(clips: Sequence[Clip], count: int) -> Iterator[tuple[int, Fra
         runs = list(_spread(parts, lengths, count))
     for number, (part, start, size) in enumerate(runs):
         with closing(part.frames(start)) as frames:
-            yield from ((number, frame) for frame in islice(_thinned(frames), size))
+            yield from ((number, frame) for frame in islice(frames, size))
 
 
 def _spread(parts: list[_Part], lengths: list[int], count: int) -> Iterator[tuple[_Part, int, int]]:
@@ -74,7 +81,7 @@ def _spread(parts: list[_Part], lengths: list[int], count: int) -> Iterator[tupl
     owners = np.searchsorted(ends, places + size // 2, "right")
     for index in np.unique(owners):
         part, length, runs = parts[index], lengths[index], int(np.sum(owners == index))
-        if not part.length or length < 2 * runs * size:  # a seek goes back to a key frame, so it needs room
+        if not part.length or length <= runs * size:
             yield part, 0, runs * size
         else:
             starts = np.clip(places[owners == index] - (ends[index] - length), 0, length - size)
@@ -99,10 +106,11 @@ def _parts_of(clips: Sequence[Clip]) -> list[_Part]:
 
 def _video_part(clip: Clip) -> _Part:
     with open_file(clip.location) as video:
-        seconds, rate = (video.duration or 0) / av.time_base, float(picture_stream(video).average_rate or 0)
-    if not (seconds and rate):
-        return _Part([clip], 0)
-    return _Part([clip], int(np.ceil(seconds * rate / np.ceil(INTERVAL * rate))), seconds)
+        stream, seconds = picture_stream(video), (video.duration or 0) / av.time_base
+        if not (rate := float(stream.guessed_rate or stream.average_rate or 0)):
+            return _Part([clip], 0)
+        count = seconds * rate or sum(packet.size > 0 for packet in packets_of(video, stream))
+    return _Part([clip], int(np.ceil(count / np.ceil(INTERVAL * rate))), seconds)
 
 
 def _thinned(frames: Iterator[Frame]) -> Iterator[Frame]:

@@ -1,4 +1,4 @@
-"""Scores before and after on a labelled set. Nothing that is learnt or decided depends on it."""
+"""Labelled sets: one to learn from, and one to score on, which steers nothing."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,9 +11,10 @@ from ..data import Dataset, coco_ground_truth, load_dataset, match_classes, read
 from ..data.classes import DROP, EVERY_OTHER_CLASS
 from ..data.dataset import objects_of
 from ..errors import UserError
-from ..evaluation.matches import match
+from ..evaluation.matches import ap50_of
 from ..scene.appearance import Appearance, Appearances
-from .teacher import Observer, progress
+from .folder import LearningFolder
+from .teacher import Observer
 
 
 @dataclass(frozen=True)
@@ -25,10 +26,10 @@ class Scores:
     student: float  # on every frame, whatever the verdict
 
 
-def labelled_set(cfg: CfgNode, name: str, classes: Sequence[int]) -> Dataset:
+def labelled_set(cfg: CfgNode, name: str, classes: Sequence[int], flag: str = "--labels") -> Dataset:
     """In the model's classes, with the objects of these alone."""
     if not (names := known_class_names(cfg)):
-        raise UserError("--labels are matched to the model's classes by name. Name those with --classes.")
+        raise UserError(f"{flag} are matched to the model's classes by name. Name those with --classes.")
     mapping = cfg.DATASETS.CLASS_MAP or [(EVERY_OTHER_CLASS, DROP)]
     dataset = match_classes(load_dataset(name), names, mapping)
     records = [
@@ -37,27 +38,34 @@ def labelled_set(cfg: CfgNode, name: str, classes: Sequence[int]) -> Dataset:
     ]
     if not any(map(objects_of, records)):
         raise UserError(
-            f"--labels {name} has no object of the classes that are learnt. Give a labelled set, and map its "
+            f"{flag} {name} has no object of the classes that are learnt. Give a labelled set, and map its "
             "names to the model's with DATASETS.CLASS_MAP."
         )
     return replace(dataset, records=records)
 
 
-def score(dataset: Dataset, source: Observer, student: Observer, where: Appearances | None) -> Scores:
-    """`where` the student is used; None if it was rejected."""
+def score(
+    dataset: Dataset,
+    source: Observer,
+    student: Observer,
+    where: Appearances | None,
+    most: int,
+    folder: LearningFolder,
+) -> Scores:
+    """`where` the student is used; None if it was rejected. `most` boxes of a frame count."""
     rows = []
-    for record in progress(dataset.records, "Scoring"):
+    for record in folder.watched(dataset.records, "Scoring"):
         frame = read_frame(record)
         old, new = source(frame), student(frame)
         rows.append((old, new if where is not None and Appearance.of(frame) in where else old, new))
-    return Scores(*(ap50_on(dataset, found) for found in zip(*rows, strict=True)))
+    return Scores(*(ap50_on(dataset, found, most) for found in zip(*rows, strict=True)))
 
 
-def ap50_on(dataset: Dataset, found: Sequence[np.ndarray]) -> float:
+def ap50_on(dataset: Dataset, found: Sequence[np.ndarray], most: int = 100) -> float:
     """`found` has the boxes of each record."""
     detections = []
     for record, boxes in zip(dataset.records, found, strict=True):
         for (left, top, right, bottom), certainty, label in boxes[["box", "score", "label"]].tolist():
             ids = {"image_id": record["image_id"], "category_id": dataset.category_ids[label]}
             detections.append(ids | {"bbox": [left, top, right - left, bottom - top], "score": certainty})
-    return float(match(coco_ground_truth(dataset), detections).ap50(np.ones((1, len(found))))[0])
+    return ap50_of(coco_ground_truth(dataset), detections, max_detections=most)

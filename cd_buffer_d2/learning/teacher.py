@@ -4,13 +4,14 @@ import hashlib
 import json
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import torch
 from detectron2.config import CfgNode
-from tqdm import tqdm
 
+from ..config.loading import changed
 from ..config.model import BACKGROUND, known_class_names
 from ..data.configured import stream_mapper
 from ..data.samples import class_key
@@ -25,18 +26,21 @@ from ..modeling.limits import Limits
 from ..scene.look import Look
 from ..storage.formats import TEACHER_DETECTIONS
 from .boxes import BOX, boxes_of
+from .folder import LearningFolder, if_whole
 from .footage import Footage
-from .labels import Boxes
+from .labels import Boxes, fused
 
 # Of every model here. Raising it saves time, and loses the faint boxes that join a track's sure ones.
 LOWEST_SCORE = 0.005
+# The second view is so much larger, up to so many pixels. Raising them finds smaller objects, more slowly.
+ENLARGEMENT, LARGEST_SIDE = 1.6, 1280
 _FIELDS = ("box", "score", "label")
 
 
 class Observer:
     """A copy of a model that gives a frame's boxes, down to LOWEST_SCORE."""
 
-    def __init__(self, cfg: CfgNode, model: Detector, corrected: bool = False) -> None:
+    def __init__(self, cfg: CfgNode, model: Detector, corrected: bool = False, mirror: bool = False) -> None:
         """`corrected`: frames take turns at being raw and under each of auto's corrections that suits them.
 
         Which one helps differs from model to model. A track takes its best boxes, so none need be chosen.
@@ -45,16 +49,35 @@ class Observer:
         self._views = [
             OnlineDetector(cfg, for_boxes(model), {}, method) for method in (NoAdaptation, *corrections)
         ]
-        self._mapper = stream_mapper(cfg)
+        self._mapper, self._mirror = stream_mapper(cfg), mirror
+        self.identity = (
+            json.dumps([fingerprint(cfg, model), vars(model.limits), corrected]) + "mirror" * mirror
+        )
 
     def __call__(self, frame: np.ndarray, turn: int = 0) -> np.ndarray:
         view = self._views[turn % len(self._views)]
         if (suits := getattr(view.method, "suits", None)) and not suits(Look.of(frame), True):
             view = self._views[0]
-        return boxes_of(view.predict([self._mapper.prepare(frame)])[0])
+        seen = np.ascontiguousarray(frame[:, ::-1]) if self._mirror else frame
+        boxes = boxes_of(view.predict([self._mapper.prepare(seen)])[0])
+        if self._mirror:
+            boxes["box"][:, ::2] = frame.shape[1] - boxes["box"][:, 2::-2]
+        return boxes
 
-    def over(self, footage: Footage, frames: Sequence[int], title: str) -> Boxes:
-        return {index: self(footage.frame(index)) for index in progress(frames, title)}
+    def over(self, footage: Footage, frames: Sequence[int], folder: LearningFolder, title: str) -> Boxes:
+        """Each stretch's boxes are stored, also a part of them at a signal, so that no pass is made twice."""
+        found, stretches = {}, {index: stretch for stretch in footage.stretches for index in stretch}
+        for index in folder.watched(frames, title):
+            if index == (stretch := stretches[index]).start:
+                digest = hashlib.sha256(f"{self.identity} {stretch}".encode())
+                digest.update(b"".join(footage.path(each).read_bytes() for each in stretch))
+                own = _stored(path := folder.detections / f"{digest.hexdigest()[:32]}.safetensors")
+            if len(own) == index - stretch.start:
+                own.append(self(footage.frame(index), index))
+                if index == stretch[-1] or folder.interrupted.is_set():
+                    _store(path, own)
+            found[index] = own[index - stretch.start]
+        return found
 
     def seconds_per_frame(self) -> float:
         frame = np.random.default_rng(0).integers(0, 256, (480, 640, 3), np.uint8)
@@ -69,9 +92,8 @@ class Teacher:
 
     def __init__(self, cfg: CfgNode, model: Detector, classes: dict[int, int] | None = None) -> None:
         """`classes` maps another model's labels to the student's. Without them the student is its teacher."""
-        self.classes = classes
+        self.classes, self._cfg, self._model = classes, cfg, model
         self.observer = Observer(cfg, model, corrected=classes is None)
-        self.identity = json.dumps([fingerprint(cfg, model), vars(model.limits), classes is None])
 
     @classmethod
     def other(cls, cfg: CfgNode, student: CfgNode, wanted: Sequence[int]) -> "Teacher":
@@ -92,54 +114,52 @@ class Teacher:
         model.select(Limits(classes=tuple(classes)))
         return cls(cfg, model, classes)
 
-    def detections(self, footage: Footage, folder: Path) -> Boxes:
-        """For every frame. Each stretch's are stored in `folder`, and taken from there if they are in it."""
-        found: Boxes = {}
-        with tqdm(desc="Labelling", total=len(footage), unit="frame", leave=False, disable=None) as bar:
-            for stretch in footage.stretches:
-                path = self.file_for(footage, stretch, folder)
-                if path.exists():
-                    bar.update(len(stretch))
-                else:
-                    own = []
-                    for index in stretch:
-                        own.append(self.observer(footage.frame(index), turn=index))
-                        bar.update()
-                    store(path, own)
-                found |= zip(stretch, map(self._in_students_classes, _stored(path)), strict=True)
+    def detections(self, footage: Footage, folder: LearningFolder) -> Boxes:
+        """For every frame, from both views."""
+        found = self.observer.over(footage, range(len(footage)), folder, "Labelling")
+        if second := self._second_view(footage.frame(0)):
+            others = second.over(footage, range(len(footage)), folder, "Labelling, mirrored")
+            found = {index: fused(boxes, others[index]) for index, boxes in found.items()}
+        if self.classes:
+            for boxes in found.values():
+                boxes["label"] = [self.classes[label] for label in boxes["label"]]
         return found
 
-    def file_for(self, footage: Footage, stretch: range, folder: Path) -> Path:
-        digest = hashlib.sha256(f"{self.identity} {stretch}".encode())
-        for index in stretch:
-            digest.update(footage.path(index).read_bytes())
-        return folder / f"{digest.hexdigest()[:32]}.safetensors"
+    def _second_view(self, frame: np.ndarray) -> Observer | None:
+        """Mirrored, and larger if it can be. Another model that sees large frames anyway is spared it."""
+        cfg, model = self._cfg, with_weights(self._model, {})
+        entry = stream_mapper(cfg).prepare(frame)
+        side = max(model.sizes_of([entry]).largest if model.resizes else entry["image"].shape[1:])
+        if self.classes and side >= ENLARGEMENT * max(frame.shape):
+            return None
+        larger = max(round(min(side * ENLARGEMENT, LARGEST_SIDE) / 32) * 32, side)
+        if model.resizes:
+            with suppress(UserError):  # it takes one size only
+                model.resize_to(larger)
+        else:
+            cfg = changed(cfg, {"INPUT.MIN_SIZE_TEST": larger, "INPUT.MAX_SIZE_TEST": larger})
+        return Observer(cfg, model, mirror=True)
 
-    def _in_students_classes(self, boxes: np.ndarray) -> np.ndarray:
-        if self.classes is not None:
-            boxes["label"] = [self.classes[label] for label in boxes["label"]]
-        return boxes
 
-
-def for_boxes(model: Detector) -> Detector:
+def for_boxes(model: Detector, every_class: bool = False) -> Detector:
     twin = with_weights(model, {})
     twin.keep_to_boxes()
     twin.set_min_score(LOWEST_SCORE)
+    if every_class:
+        twin.show_every_class()
     return twin
 
 
-def progress(items: Sequence, title: str) -> tqdm:
-    return tqdm(items, title, unit="frame", leave=False, disable=None)
-
-
-def store(path: Path, frames: list[np.ndarray]) -> None:
+def _store(path: Path, frames: list[np.ndarray]) -> None:
     boxes = np.concatenate(frames)
     tensors = {name: torch.tensor(boxes[name].copy()) for name in _FIELDS}
     TEACHER_DETECTIONS.save(path, tensors, {"counts": list(map(len, frames))})
 
 
 def _stored(path: Path) -> list[np.ndarray]:
-    tensors, header = TEACHER_DETECTIONS.load(path, "Delete it, and add --resume.")
+    if not (stored := if_whole(TEACHER_DETECTIONS, path)):
+        return []
+    tensors, header = stored
     boxes = np.zeros(sum(header["counts"]), BOX)
     for name in _FIELDS:
         boxes[name] = tensors[name].numpy()

@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import io
 from collections import OrderedDict
 from collections.abc import Callable, Collection
 from contextlib import nullcontext
@@ -19,6 +20,7 @@ from torch.utils.hooks import RemovableHandle
 
 from ..config.limits import LIMIT_KEYS
 from ..errors import UserError
+from ..storage.files import write_bytes
 from .copying import computed_tensors, rebind_functions
 from .image_sizes import ImageSizes
 from .layout import Layout
@@ -36,6 +38,7 @@ StockPredictor = Callable[[np.ndarray], Any]
 COUNTER = "num_batches_tracked"
 SURE = 0.5  # the score from which a label counts as an object. One below it may or may not be one.
 IGNORED = -1.0  # the score of a label whose box is to teach nothing, such as one that a crop cuts off
+RECORD = "origin"  # the key under which an exported model tells where it came from
 _KNOWN_CODE = (
     *("cd_buffer_d2.", "detectron2.", "timm.layers.", "torch.nn.modules.", "ultralytics."),
     *(f"torchvision.{part}" for part in ("ops.", "models.resnet", "models.detection.", "models._utils")),
@@ -128,13 +131,18 @@ class Detector(nn.Module):
         """
         raise NotImplementedError
 
-    def export(self, cfg: CfgNode, folder: Path) -> Path:
-        """Write the model in its family's own format, to be run with none of our code."""
+    def export(self, cfg: CfgNode, folder: Path, record: dict[str, Any]) -> Path:
+        """Write it in its family's own format, with as much of the record as that has room for."""
         raise NotImplementedError
 
     def stock_predictor(self, cfg: CfgNode) -> StockPredictor | None:
         """The library's own, if it has one for this config."""
         return None
+
+    @property
+    def all_classes(self) -> range:
+        """A model that does not tell how many it has may give any label."""
+        return range(self.num_classes or 10_000)
 
     @property
     def network(self) -> Any:
@@ -150,6 +158,11 @@ class Detector(nn.Module):
         """Change the user's limits. Dropped classes are out before a box takes its best class, and NMS."""
         self.limits = asked.over(self.limits)
         self.cut = self.limits.min_score or 0.0
+        self.apply_limits()
+
+    def show_every_class(self) -> None:
+        """For training, in which a class that gives no boxes would drift unseen."""
+        self.limits = replace(self.limits, classes=None)
         self.apply_limits()
 
     def set_min_score(self, value: float) -> None:
@@ -283,6 +296,13 @@ def plain_weights(network: nn.Module) -> dict[str, Any]:
     for name, value in weights.items():
         weights[name] = value.cpu().contiguous() if isinstance(value, Tensor) else value
     return weights
+
+
+def save_checkpoint(content: Any, path: Path) -> Path:
+    """By way of memory, since PyTorch's own writer hides a full disk behind a RuntimeError."""
+    torch.save(content, buffer := io.BytesIO())
+    write_bytes(path, buffer.getvalue())
+    return path
 
 
 def is_known(module: nn.Module) -> bool:

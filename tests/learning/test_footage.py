@@ -1,32 +1,45 @@
 """What `learn` takes from long footage, and how its judge counts."""
 
 import av
+import cv2
 import numpy as np
 import pytest
 
 import footage
 from cd_buffer_d2.learning.boxes import BOX
-from cd_buffer_d2.learning.footage import Footage, frames_in
+from cd_buffer_d2.learning.footage import Footage
 from cd_buffer_d2.learning.judge import Verdict, ap50
 from cd_buffer_d2.learning.sampling import RUN, sampled_frames
 from cd_buffer_d2.video.inputs import find_clips
 
 
-def test_long_footage_is_sampled_in_runs_from_its_start_to_its_end(tmp_path):
-    greys = (np.full((48, 64, 3), number // 12, np.uint8) for number in range(3000))  # tell the time
+@pytest.mark.parametrize(("name", "count"), [("long.mp4", 240), ("short.mkv", 120), ("raw.h264", 240)])
+def test_footage_is_sampled_from_its_start_to_its_end_wherever_its_key_frames_are(tmp_path, name, count):
+    """A frame's number is written in its columns, bit by bit."""
+    bits = np.unpackbits(np.arange(count, dtype=np.uint8)[:, None], 1)
+    greys = (np.tile(255 * row.repeat(8)[:, None], (48, 1, 3)) for row in bits)
     pictures = [av.VideoFrame.from_ndarray(grey).reformat(format="yuv420p") for grey in greys]
-    footage.write_pictures(tmp_path / "long.mp4", pictures, gop_size=50)
+    footage.write_pictures(tmp_path / name, pictures, options={"x264-params": "keyint=250:scenecut=0"})
     runs = {}
-    for run, frame in sampled_frames(find_clips(str(tmp_path / "long.mp4")), 3 * RUN):
-        runs.setdefault(run, []).append(frame)
-    assert [run[0].image.mean() for run in runs.values()] == pytest.approx([0, 124, 247], abs=8)
-    for run in runs.values():
-        assert np.diff([frame.time for frame in run]) == pytest.approx([0.1] * (RUN - 1))
+    for run, frame in sampled_frames(
+        find_clips(str(tmp_path / name)), 3 * RUN if "raw" not in name else 2 * RUN
+    ):
+        runs.setdefault(run, []).append(int(np.packbits(frame.image[24, 4::8, 0] > 127)[0]))
+    numbers = [number for run in runs.values() for number in run]
+    assert numbers == sorted(set(numbers)) and len(numbers) == len(runs) * RUN
+    assert numbers[0] == 0 and numbers[-1] >= count - 3
+
+
+def test_a_frame_that_comes_again_is_taken_once(tmp_path):
+    greys = [np.full((48, 64, 3), 10 * (number % 12), np.uint8) for number in range(36)]
+    for number, grey in enumerate(greys):
+        cv2.imwrite(str(tmp_path / f"{number}.png"), grey)
+    assert len(Footage.gather(sampled_frames(find_clips(str(tmp_path)), 300), tmp_path / "frames")) == 12
 
 
 def test_no_frame_is_both_taught_and_judged(tmp_path):
     sampled = Footage(tmp_path, [range(200), range(200, 210), range(210, 300)], [None] * 300)
-    taught, judged = frames_in(sampled.taught), frames_in(sampled.held_out)
+    taught, judged = sampled.taught, sampled.held_out
     assert sorted(taught + judged) == list(range(300))
     assert 299 in judged and 30 <= len(judged) <= 90
 
@@ -51,7 +64,7 @@ def test_the_judge_goes_by_the_order_of_scores_alone():
         ((50, 52), (80, 90), "no better"),
         ((10, 90), (80, 40), "loses objects"),
         ((10, 90), None, None),
-        (None, (80, 90), "too few objects"),
+        (None, (80, 90), "no class has enough"),
     ],
 )
 def test_the_verdict(teachers, own, objection):

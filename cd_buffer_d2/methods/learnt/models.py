@@ -1,20 +1,19 @@
 """Gives each frame of a learnt condition to that condition's model."""
 
-import logging
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from detectron2.config import CfgNode
 from detectron2.structures import Instances
 
+from ...config.loading import changed
+from ...data.configured import stream_mapper
 from ...modeling import Detector, Inputs
 from ...scene.appearance import Appearance
 from ..none import NoAdaptation
 from ..status import Status
 from ..step import OnlineDetector
-from .conditions import LearntState, with_weights
-
-logger = logging.getLogger(__name__)
+from .conditions import LearntState, sizing_of, with_weights
 
 
 class LearntModels:
@@ -23,19 +22,14 @@ class LearntModels:
     def __init__(self, cfg: CfgNode, source_model: Detector, state: LearntState) -> None:
         self.state = state
         self.status: Status | None = None  # of the latest frame, if a learnt model took it
-        self._detectors = [
-            OnlineDetector(cfg, with_weights(source_model, condition.weights), {}, NoAdaptation)
-            for condition in state.conditions
-        ]
-        wanted = set(source_model.limits.classes or range(source_model.num_classes))
-        for condition in state.conditions:
-            if untaught := wanted - set(condition.classes):
-                logger.warning(
-                    "%d of the classes were not learnt from %s, and may be found less well on frames like "
-                    "its. Give the --classes that it was learnt with.",
-                    len(untaught),
-                    condition.name,
-                )
+        self._detectors, self._mappers = [], []
+        for condition in state.conditions:  # each at the size that it was learnt at
+            own = changed(cfg, {f"INPUT.{key}": value for key, value in condition.sizing.items()})
+            model = with_weights(source_model, condition.weights)
+            if own.INPUT.LONGER_SIDE:
+                model.resize_to(own.INPUT.LONGER_SIDE)
+            self._detectors.append(OnlineDetector(own, model, {}, NoAdaptation))
+            self._mappers.append(None if sizing_of(own) == sizing_of(cfg) else stream_mapper(own))
 
     def set_min_score(self, value: float) -> None:
         for detector in self._detectors:
@@ -47,7 +41,12 @@ class LearntModels:
         """`inputs` are the frames as the model takes them. Those of no condition go to `otherwise`."""
         choices, answers = list(map(self._condition_of, frames)), {}
         for choice in dict.fromkeys(choices):
-            own = [entry for entry, other in zip(inputs, choices, strict=True) if other == choice]
+            mapper = None if choice is None else self._mappers[choice]
+            own = [
+                entry | {"image": mapper.prepare(frame)["image"]} if mapper else entry
+                for frame, entry, other in zip(frames, inputs, choices, strict=True)
+                if other == choice
+            ]
             answers[choice] = iter(otherwise(own) if choice is None else self._detectors[choice].predict(own))
         latest = choices[-1]
         name = None if latest is None else self.state.conditions[latest].name

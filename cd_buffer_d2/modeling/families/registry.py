@@ -1,8 +1,6 @@
 """From what --model names to something with torchvision's calling convention."""
 
-import importlib
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 from detectron2.config import CfgNode
@@ -39,13 +37,6 @@ def file_of(spec: str) -> Path:
     """The file or folder in a value of MODEL.SPEC."""
     file, colon, _ = spec.rpartition(".py:")
     return Path(f"{file}.py" if colon else spec)
-
-
-def optional_library(name: str, model: str | Path) -> ModuleType:
-    try:
-        return importlib.import_module(name)
-    except ImportError as error:
-        raise UserError(f"{model} needs the library {name} ({error}). Run: pip install {name}") from error
 
 
 def first_line(error: Exception) -> str:

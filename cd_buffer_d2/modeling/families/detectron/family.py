@@ -14,8 +14,7 @@ from torch import Tensor, nn
 
 from ....config.model import RANDOM_WEIGHTS
 from ....errors import UserError
-from ....storage.files import atomic_path
-from ...detector import SURE, Detector, StockPredictor, plain_weights
+from ...detector import IGNORED, RECORD, SURE, Detector, StockPredictor, plain_weights, save_checkpoint
 from ...limits import Limits
 from ...runtime import Part
 
@@ -62,7 +61,8 @@ class Detectron2Family(Detector):
         for layer in self.modules():
             if hasattr(layer, "running_mean"):
                 layer.eval()
-        inputs = [{"image": image, "instances": labels[(labels.gt_scores >= SURE).nonzero().flatten()]}]
+        objects = labels[(labels.gt_scores >= SURE).nonzero().flatten()]
+        inputs = [{"image": _without_the_ignored(image, labels), "instances": objects}]
         is_panoptic = hasattr(network, "sem_seg_head")  # whose own pass wants a label for every pixel
         try:
             with EventStorage():  # Detectron2's losses log to one
@@ -71,13 +71,20 @@ class Detectron2Family(Detector):
             return self.like.new_tensor(torch.nan)
         return sum(losses.values(), self.like.new_zeros(()))
 
-    def export(self, cfg: CfgNode, folder: Path) -> Path:
-        with atomic_path(path := folder / "model.pth") as scratch:
-            torch.save({"model": plain_weights(self.network)}, scratch)
-        return path
+    def export(self, cfg: CfgNode, folder: Path, record: dict[str, Any]) -> Path:
+        return save_checkpoint({"model": plain_weights(self.network), RECORD: record}, folder / "model.pth")
 
     def stock_predictor(self, cfg: CfgNode) -> StockPredictor | None:
         return None if cfg.MODEL.LAZY_CONFIG or cfg.MODEL.WEIGHTS == RANDOM_WEIGHTS else DefaultPredictor(cfg)
+
+
+def _without_the_ignored(image: Tensor, labels: Instances) -> Tensor:
+    """Detectron2's losses take whatever has no label for background, so an ignored box is painted over."""
+    hidden = torch.zeros_like(image[0], dtype=torch.bool)
+    for chosen, value in ((labels.gt_scores == IGNORED, True), (labels.gt_scores >= SURE, False)):
+        for left, top, right, bottom in labels.gt_boxes.tensor[chosen].round().int().clamp(min=0).tolist():
+            hidden[top:bottom, left:right] = value
+    return torch.where(hidden, image.float().mean().to(image.dtype), image)
 
 
 def _count_attribute(head: nn.Module) -> str:

@@ -8,15 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from detectron2.config import CfgNode
+from safetensors import SafetensorError
 from torch import Tensor, nn
 
 from ....errors import UserError
+from ....libraries import optional_library
 from ...checkpoints.hub import is_hub_name
-from ...detector import COUNTER, plain_weights
+from ...detector import COUNTER, RECORD, plain_weights
 from ...limits import Limits
 from ..library import LibraryDetector, LibraryModel, in_8_bits
 from ..module.detector import listed_names
-from ..registry import MODEL_FAMILIES, NAMED_FAMILIES, first_line, load_model, optional_library
+from ..registry import MODEL_FAMILIES, NAMED_FAMILIES, first_line, load_model
 
 logger = logging.getLogger(__name__)
 
@@ -67,22 +69,20 @@ class ProcessedNetwork(LibraryModel):
         super().__init__()
         self.network, self.processor, self.limits = network, processor, Limits(threshold)
         self.class_names = listed_names(network.config.id2label)
-        self._sizing: dict[str, dict[str, int]] = {}
+        self.sizing: dict[str, dict[str, int]] = {}
         self._takes_top_k = "top_k" in inspect.signature(processor.post_process_object_detection).parameters
 
     def resize_to(self, side: int) -> None:
         own = [name for name, value in dict(self.processor.size).items() if value]
         if "height" in own:
             side += -side % _COARSEST_STRIDE
-        self._sizing = {"size": dict.fromkeys(own, side)}
+        self.sizing = {"size": dict.fromkeys(own, side)}
         if getattr(self.processor, "pad_size", None):
-            self._sizing["pad_size"] = dict.fromkeys(("height", "width"), side + -side % _COARSEST_STRIDE)
+            self.sizing["pad_size"] = dict.fromkeys(("height", "width"), side + -side % _COARSEST_STRIDE)
 
     def forward(self, images: list[Tensor]) -> list[dict[str, Tensor]]:
         frames = list(map(in_8_bits, images))  # the processor resizes in 8 bits
-        batch = self.processor(
-            frames, return_tensors="pt", input_data_format="channels_first", **self._sizing
-        )
+        batch = self.processor(frames, return_tensors="pt", input_data_format="channels_first", **self.sizing)
         outputs = self.network(**batch.to(device=images[0].device, dtype=self.network.dtype))
         sizes, limits = [tuple(image.shape[1:]) for image in images], self.limits
         softmax = outputs.logits.shape[-1] > self.network.config.num_labels  # its last class is "no object"
@@ -99,11 +99,18 @@ class TransformersDetector(LibraryDetector):
     def claims(cls, model: Any) -> bool:
         return isinstance(model, ProcessedNetwork)
 
-    def export(self, cfg: CfgNode, folder: Path) -> Path:
+    def export(self, cfg: CfgNode, folder: Path, record: dict[str, Any]) -> Path:
         fresh, path = load_model(cfg), folder / "model"
         fresh.network.load_state_dict(plain_weights(self.module.network))
+        names = dict(enumerate(record["class_names"]))
+        labels = {"id2label": names, "label2id": {name: label for label, name in names.items()}}
+        fresh.network.config.update(labels | {RECORD: record})
+        processor = type(fresh.processor).from_dict(fresh.processor.to_dict() | self.module.sizing)
         with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as scratch:
-            for part in (fresh.network, fresh.processor):
-                part.save_pretrained(Path(scratch, path.name))
+            try:
+                for part in (fresh.network, processor):
+                    part.save_pretrained(Path(scratch, path.name))
+            except SafetensorError as error:
+                raise OSError(f"Cannot write {path}: {error}") from error
             shutil.rmtree(path, ignore_errors=True)
             return Path(scratch, path.name).rename(path)

@@ -19,10 +19,9 @@ from torch.nn import functional as F
 
 from ....config.model import MODULE_ARCHITECTURE
 from ....errors import UserError
-from ....storage.files import atomic_path
 from ...canvas import Placement, pattern
 from ...copying import independent_copy
-from ...detector import ForwardPass, Inputs, original_size, plain_weights, rescaled
+from ...detector import ForwardPass, Inputs, original_size, plain_weights, rescaled, save_checkpoint
 from ...image_sizes import ImageSizes, Size
 from ...limits import Limits
 from ...runtime import Part
@@ -93,10 +92,8 @@ class ModuleDetector(WrappedDetector):
         boxes, scores, kinds = (torch.as_tensor(found[key]) for key in _OUTPUTS)
         return detection_loss(boxes, scores, kinds, labels, classes)
 
-    def export(self, cfg: CfgNode, folder: Path) -> Path:
-        with atomic_path(path := folder / "model.pth") as scratch:
-            torch.save(plain_weights(self.module), scratch)
-        return path
+    def export(self, cfg: CfgNode, folder: Path, record: dict[str, Any]) -> Path:
+        return save_checkpoint(plain_weights(self.module), folder / "model.pth")
 
     def forward(self, inputs: Inputs) -> list[dict[str, Instances]]:
         pairs = zip(self.boxes_in(inputs), inputs, strict=True)
@@ -237,4 +234,4 @@ def listed_names(names: Any) -> tuple[str, ...]:
         names = [names.get(label, f"class {label}") for label in range(max(names, default=-1) + 1)]
     if isinstance(names, str | Mapping) or not all(isinstance(name, str) for name in names):
         raise UserError(f"class_names must be a list of names in the order of the labels, not {names!r}.")
-    return tuple(map(str, names))
+    return tuple(name.strip() for name in names)

@@ -8,12 +8,13 @@ from torch import Tensor
 from torch.nn import functional as F
 from torchvision.ops import box_iou, generalized_box_iou_loss
 
-from ....boxes import best_pairs
+from ....boxes import best_pairs, ious
 from ....errors import UserError
 from ...detector import IGNORED, SURE
 
 MIN_OVERLAP = 0.2  # of a detection with its label. Raising it mends fewer boxes around a part of an object.
 NEAR = 0.35  # the IoU from which a detection is taken to be of a label's object
+INSIDE = 0.5  # the share of a detection within an ignored region from which it teaches nothing
 BOX_WEIGHT = 2.0  # Raising it fits the labels' boxes more closely, and their scores less.
 NO_GRADIENTS = (
     "The model's scores have no gradients, so it cannot learn. Give the PyTorch model itself: not an export, "
@@ -41,7 +42,8 @@ def detection_loss(
     counts = torch.isin(classes, classes.new_tensor(list(taught))) | (overlaps[:, wanted >= SURE] > NEAR).any(
         1
     )
-    counts &= ~(overlaps[:, wanted == IGNORED] > NEAR).any(1)
+    inside = ious(boxes.detach().cpu().numpy(), places[wanted == IGNORED].cpu().numpy(), inside=True)
+    counts &= ~(overlaps[:, wanted == IGNORED] > NEAR).any(1) & ~counts.new_tensor((inside > INSIDE).any(1))
     targets = torch.zeros_like(scores)
     counts[rows], targets[rows] = True, wanted[columns]
     loss = F.binary_cross_entropy(scores, targets, counts.float(), reduction="sum")

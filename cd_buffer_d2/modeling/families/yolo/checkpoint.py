@@ -11,8 +11,9 @@ from detectron2.config import CfgNode
 from torch import Tensor, nn
 
 from ....errors import UserError
+from ....libraries import optional_library
 from ...limits import Limits
-from ..registry import MODEL_FAMILIES, first_line, optional_library
+from ..registry import MODEL_FAMILIES, first_line
 from .steps import YoloSteps, check_task
 
 _UNREADABLE = (TypeError, KeyError, AttributeError, RuntimeError, EOFError, ImportError, pickle.PickleError)

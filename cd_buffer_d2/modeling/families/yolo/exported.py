@@ -13,9 +13,10 @@ from detectron2.config import CfgNode
 from torch import Tensor, nn
 
 from ....errors import UserError
+from ....libraries import optional_library
 from ...limits import Limits
 from ...runtime import open_session
-from ..registry import MODEL_FAMILIES, first_line, optional_library
+from ..registry import MODEL_FAMILIES, first_line
 from .steps import YoloSteps, check_task
 
 logger = logging.getLogger(__name__)
@@ -29,6 +30,7 @@ _LITERALS = ("names", "imgsz", "stride", "args", "end2end", "kpt_shape")
 def ultralytics_export(path: Path, cfg: CfgNode) -> nn.Module | None:
     if path.suffix.lower() != ".onnx":
         return None
+    optional_library("onnxruntime", path)
     graph = _Graph(path, torch.device(cfg.MODEL.DEVICE))
     if not {"names", "stride"} <= graph.metadata.keys():
         raise UserError(

@@ -41,6 +41,7 @@ class YoloSteps(LibraryModel):
 
     any_size = True  # the network takes a letterbox that is cut down to the frame's shape
     agnostic = False  # NMS lets a box suppress those of other classes too
+    every_class = False  # a box comes once for each of its classes, and not for its best alone
     keypoint_shape: Sequence[int] = ()  # their count, and 2 or 3 values for each
 
     def __init__(
@@ -91,7 +92,7 @@ class YoloSteps(LibraryModel):
 
         tight = self.any_size and not self.queries and len({image.shape for image in images}) == 1
         letterbox: Any = LetterBox(self.size, auto=tight, scale_fill=self.queries, stride=self.stride)
-        frames = [_interleaved(in_8_bits(image).cpu()) for image in images]
+        frames = [_thick_enough(_interleaved(in_8_bits(image).cpu()), min(self.size)) for image in images]
         if self.channels == 1:
             frames = [cv2.cvtColor(frame, cv2.COLOR_RGB2GRAY)[..., None] for frame in frames]
         boxed = torch.from_numpy(np.stack([letterbox(image=frame) for frame in frames]))
@@ -117,7 +118,8 @@ class YoloSteps(LibraryModel):
             limits.max_iou or 0.0,
             max_det=limits.max_count or 0,
             nc=count,
-            agnostic=self.agnostic,
+            agnostic=self.agnostic and not self.every_class,
+            multi_label=self.every_class,
             rotated=self.task == "obb",
             max_time_img=float("inf"),  # past it the library would give the rest of the batch no detections
         )
@@ -168,6 +170,12 @@ def _interleaved(image: Tensor) -> np.ndarray:
     """From (3, H, W) to (H, W, 3). OpenCV does that several times faster than PyTorch."""
     pixels = image.permute(1, 2, 0)
     return pixels.numpy() if pixels.is_contiguous() else cv2.merge(list(image.contiguous().numpy()))
+
+
+def _thick_enough(frame: np.ndarray, side: int) -> np.ndarray:
+    """The letterbox would scale a very thin strip to no rows at all."""
+    lacking = np.maximum(-(-max(frame.shape[:2]) // side) - np.array(frame.shape[:2]), 0)
+    return np.pad(frame, [(0, lacking[0]), (0, lacking[1]), (0, 0)], "edge") if lacking.any() else frame
 
 
 def _are_labelled(queries: Tensor) -> bool:

@@ -15,7 +15,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add(
         "--input",
         required=True,
-        help="a video, a folder of videos or of consecutive frames, a 'pattern', a URL, or a camera's number",
+        help="a video, a folder of videos or of images, a 'pattern', a URL, or a camera's number",
     )
     add("--output", required=True, metavar="DIR", help="a new folder for the results")
     add(
@@ -23,6 +23,16 @@ def add_flags(parser: ArgumentParser) -> None:
     )
     add("--teacher-weights", metavar="FILE", help="the teacher's checkpoint")
     add("--state", metavar="FILE", help="a state that was learnt earlier, whose conditions are kept")
+    add(
+        "--train-labels", metavar="DATASET", help="a few truly labelled frames, to learn from and to judge by"
+    )
+    add(
+        "--keep",
+        metavar="IMAGES",
+        help="ordinary unlabelled pictures, on which the model is to stay as it is",
+    )
+    add("--name", help="of this condition (default: the input's)")
+    add("--export", choices=["onnx"], help="also write the model in this format, and check it")
     add("--labels", metavar="DATASET", help=f"score before and after on {flags.DATASET}; it steers nothing")
     add("--minutes", type=float, help="choose the frames and steps so that it takes about this long")
     add("--frames", type=flags.positive, metavar="N", help="sample this many frames (default: 300)")

@@ -19,5 +19,5 @@ def run(args: Namespace) -> None:
     except KeyboardInterrupt:
         raise KeyboardInterrupt("Add --resume to go on from here.") from None
     for title, text in (outcome.rows() | {"Report": str(Path(job.output, "report.html"))}).items():
-        print(f"{title:<9} {text}")
+        print(f"{title:<12} {text}")
     print(outcome.verdict)
