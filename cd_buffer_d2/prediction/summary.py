@@ -16,7 +16,8 @@ def summary_of(watch: Watch) -> str:
     if tally.objects:
         rows["Objects"] = tally.objects_text()
     rows["Method"] = f"{predictor.method}: {tally.method_text()}"
-    rows["Cuts"] = f"drawn above {tally.threshold:g} (--threshold), stored from {tally.cut:g} (--min-score)"
+    verb = "drawn" if folder and folder.destination.draws else "counted"
+    rows["Cuts"] = f"{verb} above {tally.threshold:g} (--threshold), stored from {tally.cut:g} (--min-score)"
     if folder:
         rows["Results"] = _results_in(folder)
     lines = [f"{title:<11} {text}" for title, text in rows.items()]
