@@ -1,9 +1,10 @@
 """Lets a loop finish its step, and save, after Ctrl-C."""
 
+import multiprocessing
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 from detectron2.utils import comm
 
@@ -29,6 +30,20 @@ def deferred_interrupt(interrupted: threading.Event) -> Iterator[None]:
         yield
     finally:
         restore()
+
+
+@contextmanager
+def passing_on_termination() -> Iterator[None]:
+    """For a launcher. A scheduler ends the job with it, so it stays until its children have saved."""
+
+    def pass_on(*_: object) -> None:
+        for process in multiprocessing.active_children():
+            process.terminate()
+
+    with ExitStack() as stack:
+        if signal.SIGTERM in _signals():
+            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, pass_on))
+        yield
 
 
 def _signals() -> list[signal.Signals]:

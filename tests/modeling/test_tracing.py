@@ -162,12 +162,12 @@ def test_cd_buffer_learns_on_torchvisions_resnet_exactly_as_on_detectron2s(tiny_
     assert [(renamed(site.name), site.stage, site.stride) for site in stock.layout.norms] == [
         (site.name, site.stage, site.stride) for site in model.layout.norms
     ]
-    source = {"norm_inputs": {renamed(name): value for name, value in ours.source["norm_inputs"].items()}}
+    source = {"cell_inputs": {renamed(name): value for name, value in ours.source["cell_inputs"].items()}}
     theirs = OnlineDetector(resolved(cfg), model, source)
     for batch in tiny.batches(cfg):
         ours.step(batch)
         theirs.step(batch)
         assert theirs.metrics == pytest.approx(ours.metrics, rel=1e-4)
     learnt, expected = theirs.method.state_dict(), ours.method.state_dict()
-    assert (learnt["adapters.3.alpha"] - 0.01).abs().max() > 1e-3
+    assert learnt["norm_offsets.offsets"].abs().max() > 1e-3
     torch.testing.assert_close(learnt, expected, rtol=0, atol=2e-4)

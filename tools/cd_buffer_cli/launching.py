@@ -4,7 +4,6 @@ import logging
 import multiprocessing
 import os
 import re
-import signal
 import sys
 from argparse import Namespace
 from collections.abc import Callable
@@ -21,6 +20,7 @@ from cd_buffer_d2.config.loading import decisive_settings
 from cd_buffer_d2.config.plugins import import_plugin
 from cd_buffer_d2.distributed import gathered
 from cd_buffer_d2.errors import UserError
+from cd_buffer_d2.interrupts import passing_on_termination
 from cd_buffer_d2.process import reuse_freed_memory
 
 # Keys that hold paths, which may differ between machines.
@@ -40,10 +40,9 @@ def launch_processes(work: Callable[..., Any], args: Namespace, cfg: CfgNode, *a
     logging.getLogger("torch.multiprocessing.spawn").setLevel(logging.ERROR)
     causes = multiprocessing.get_context("spawn").SimpleQueue()
     place = args.num_gpus, args.num_machines, args.machine_rank, args.dist_url
-    # A scheduler ends the job with this process, so it stays until the others have saved.
-    earlier = signal.signal(signal.SIGTERM, _pass_on)
     try:
-        launch(_process, *place, (work, cfg, arguments, causes))
+        with passing_on_termination():
+            launch(_process, *place, (work, cfg, arguments, causes))
     except (ProcessExitedException, ProcessRaisedException) as error:
         if not causes.empty():  # the first is the reason, and the other processes only lost their partner
             raise causes.get() from None
@@ -56,13 +55,6 @@ def launch_processes(work: Callable[..., Any], args: Namespace, cfg: CfgNode, *a
         if args.num_machines > 1 and "gloo/transport" in str(error):
             raise UserError("Another machine has stopped, or cannot be reached. See its message.") from error
         raise
-    finally:
-        signal.signal(signal.SIGTERM, earlier)
-
-
-def _pass_on(*_: Any) -> None:
-    for process in multiprocessing.active_children():
-        process.terminate()
 
 
 def _check_flags(args: Namespace, cfg: CfgNode) -> None:

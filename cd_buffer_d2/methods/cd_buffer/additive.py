@@ -51,7 +51,7 @@ class PointwiseBuffer(AdditiveBuffer):
         self.conv = nn.Conv2d(channels, channels, 1, bias=False)
 
     def scaled(self, x: Tensor, gain: Tensor) -> Tensor:
-        return F.conv2d(x, self.conv.weight * gain)
+        return F.conv2d(x, (self.conv.weight * gain).to(x.dtype))
 
 
 class LowRankBuffer(AdditiveBuffer):
@@ -71,7 +71,7 @@ class LowRankBuffer(AdditiveBuffer):
         return nn.Conv2d(hidden, hidden, 3, padding=1, bias=False)
 
     def scaled(self, x: Tensor, gain: Tensor) -> Tensor:
-        return F.conv2d(self.mix(self.down(x)), self.up.weight * gain)
+        return F.conv2d(self.mix(self.down(x.to(gain.dtype))), self.up.weight * gain).to(x.dtype)
 
 
 class MLPBuffer(LowRankBuffer):
