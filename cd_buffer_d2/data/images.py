@@ -101,6 +101,11 @@ def image_size(path: str | Path) -> Extent:
         return upright_size(image, Path(path))
 
 
+def is_animation(path: str | Path) -> bool:
+    with _open(path) as image:  # a camera's JPEG often holds previews too
+        return getattr(image, "is_animated", False) and image.format != "MPO"
+
+
 def write_image(path: str | Path, image: np.ndarray) -> None:
     """Write a BGR image atomically, as PNG or JPEG."""
     suffix = Path(path).suffix.lower()

@@ -57,7 +57,8 @@ def test_an_existing_detectron2_is_left_alone(monkeypatch, capsys):
 def test_an_earlier_installation_gets_what_its_model_zoo_lacks(tmp_path, monkeypatch, zoo, installs):
     (tmp_path / "model_zoo").mkdir()
     (tmp_path / "model_zoo/model_zoo.py").write_text(zoo)
-    monkeypatch.setattr(install, "find_spec", {"detectron2": Mock(origin=tmp_path / "__init__.py")}.get)
+    present = dict.fromkeys(("detectron2", "onnxruntime"), Mock(origin=tmp_path / "__init__.py"))
+    monkeypatch.setattr(install, "find_spec", present.get)
     monkeypatch.setattr(install, "_pip", Mock())
     main(["install-detectron2"])
     assert install._pip.call_args_list == [call("install", install.SETUPTOOLS)] * installs
