@@ -7,7 +7,7 @@ import math
 import time
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,36 +15,31 @@ from typing import Any
 import numpy as np
 import torch
 from detectron2.config import CfgNode
-from torch import Tensor
 
-from .. import __version__
 from ..config.loading import check_range, seed_of
 from ..data import UnreadableImage, load_dataset, read_frame
 from ..data.addresses import refuse_address
 from ..data.configured import shown_class_names
 from ..errors import UserError
-from ..methods.learnt import LearntCondition, LearntState, sizing_of, with_weights
+from ..methods.learnt import LearntState, with_weights
 from ..methods.registry import resolved
 from ..modeling.building import build_source_model, fingerprint
 from ..modeling.model_config import file_digest, load_any_config
-from ..scene.appearance import Appearance, Appearances
-from ..storage.files import write_json
-from ..storage.formats import LEARNING_OUTCOME
 from ..storage.run_folder import Mode
 from ..video.identity import digest_of
 from ..video.inputs import Clip, find_clips
 from ..video.sampling import as_image_set
 from .boxes import of_class, sure
 from .folder import LearningFolder
-from .footage import HELD_OUT, MIN_FRAMES, Footage, spaced
-from .judge import MIN_OBJECTS, MIN_TRUE_OBJECTS, Exam, Verdict, judge
+from .footage import HELD_OUT, MIN_FRAMES, Footage
+from .handover import Attempt, Weights, hand_over
+from .judge import MIN_OBJECTS, MIN_TRUE_OBJECTS, Exam, judge
 from .labels import Boxes, joined, labels_from
 from .lessons import Lesson, TrueLabels, rehearsing, teaching
 from .mosaics import Mosaics
 from .outcome import Outcome
 from .sampling import sampled_frames
-from .scoring import labelled_set, score
-from .showing import compared, crops, worth_labelling, write_labels, write_page
+from .scoring import labelled_set
 from .student import Student
 from .teacher import Observer, Teacher, for_boxes
 
@@ -54,9 +49,8 @@ logger = logging.getLogger(__name__)
 FRAMES, STEPS = 300, 300
 # With one, labelling gets this share of it, up to so many frames, and training the rest.
 LABELLING_SHARE, MOST_FRAMES, MOST_STEPS = 0.3, 3000, 5000
+SECOND_ROUND = 2 / 3  # A model that taught itself then labels the footage again, for this share of the steps.
 PASSES = 3  # what both views of a frame cost, in passes of the first
-SAMPLES = 40  # frames that a state keeps of a condition, for a later run to rehearse
-FIXED = 0.9  # A camera counts as fixed if its view is recognised in this share of the held-out frames.
 
 
 @dataclass(frozen=True)
@@ -99,10 +93,10 @@ def run_job(job: LearningJob, configure: Callable[[], CfgNode]) -> Outcome:
         cfg = resolved(configure(), {"TTA.METHOD": "none"})
         inputs = [cfg.MODEL.SPEC, cfg.MODEL.WEIGHTS, job.teacher, job.labels, job.train_labels, job.keep]
         folder.protect([*(clip.location for clip in clips), *inputs])
-        return _Run(job, cfg, clips, folder, start).run()
+        return LearningRun(job, cfg, clips, folder, start).run()
 
 
-class _Run:
+class LearningRun:
     def __init__(
         self, job: LearningJob, cfg: CfgNode, clips: list[Clip], folder: LearningFolder, start: float
     ) -> None:
@@ -138,16 +132,7 @@ class _Run:
                 if not folder.resumes:
                     folder.progress_file.unlink()
                 raise
-            # If some classes are harmed and others gain, it begins again without the former.
-            classes, name = self._teachable(), "student"
-            while True:
-                weights, steps = self._train(classes, name) if classes else ({}, 0)
-                exam, verdict = self._judge(classes, weights)
-                rest = {n: each for n in classes if not (each := verdict.classes[self.names[n]]).is_harmed}
-                if len(rest) == len(classes) or not any(each.gains for each in rest.values()):
-                    break
-                classes, name = tuple(rest), f"student of {len(rest)}"
-            outcome = self._hand_over(classes, weights, steps, exam, verdict)
+            outcome = hand_over(self, self._study())
         folder.progress_file.unlink()
         return outcome
 
@@ -213,23 +198,54 @@ class _Run:
         )
         return tuple(sorted(label for label, count in (taught & held_out).items() if count >= MIN_OBJECTS))
 
-    def _train(self, classes: tuple[int, ...], name: str) -> tuple[dict[str, Tensor], int]:
-        """True labels get every other step. Each kind of rehearsal adds half as many steps again."""
+    def _study(self) -> Attempt:
+        """If some classes are harmed and others gain, it begins again without the former."""
+        start, classes, name = self.earlier.latest_weights, self._teachable(), "student"
+        steps = self.job.steps or (MOST_STEPS if self.job.minutes else STEPS)
+        again = 0 if self.job.teacher else int(SECOND_ROUND * steps)
+        while True:
+            first = self._judged(
+                classes, *self._train(name, start, self.labels, classes, steps, 0.5 if again else 1)
+            )
+            rest = {n: own for n in classes if not (own := first.verdict.classes[self.names[n]]).is_harmed}
+            if len(rest) == len(classes) or not any(each.gains for each in rest.values()):
+                break
+            classes, name = tuple(rest), f"student of {len(rest)}"
+        if first.verdict.objection or not again:
+            return first
+        teacher = Teacher(self.cfg, with_weights(self.model, first.weights), {n: n for n in self.classes})
+        labels = labels_from(self.footage, teacher.detections(self.footage, self.folder))
+        weights, steps = self._train("second student", first.weights, labels, classes, again, 1)
+        second = self._judged(classes, weights, first.steps + steps)
+        return first if second.verdict.objection else second
+
+    def _train(
+        self, name: str, start: Weights, labels: Boxes, classes: tuple[int, ...], steps: int, share: float
+    ) -> tuple[Weights, int]:
+        """True labels get every other step. Each kind of rehearsal adds half as many steps again.
+
+        Of a time budget it takes this share of what the judge leaves.
+        """
         job, folder, source = self.job, self.folder, Observer(self.cfg, for_boxes(self.model, True))
-        sets = [(self.footage.frame, {index: self.labels[index] for index in self.footage.taught})]
+        sets = [(self.footage.frame, {index: labels[index] for index in self.footage.taught})]
         lessons = []
-        for frame, labels in [*sets, *([(self.truth.frame, self.truth.taught)] if self.truth else [])]:
-            if len(sure(joined(own := {n: of_class(boxes, *classes) for n, boxes in labels.items()}))):
+        for frame, given in [*sets, *([(self.truth.frame, self.truth.taught)] if self.truth else [])]:
+            if len(sure(joined(own := {n: of_class(boxes, *classes) for n, boxes in given.items()}))):
                 mosaics, has_others = Mosaics(frame, own), len(classes) < len(self.model.all_classes)
                 lessons.append(teaching(mosaics, classes, source) if has_others else mosaics.draw)
+        if not lessons:
+            return start, 0
         lessons = [lessons[0], lessons[-1], *self._rehearsals(source)]
-        steps = (job.steps or (MOST_STEPS if job.minutes else STEPS)) * len(lessons) // 2
-        if job.minutes and name not in folder.progress:  # what the judge leaves, but a quarter at least
+        if job.minutes and name not in folder.progress:
             judging = 3 * len(self.footage.held_out) * self.source.seconds_per_frame()
-            folder.note(**{name: max(self.deadline - time.monotonic() - judging, 60 * job.minutes / 4)})
-        student = Student(self.cfg, with_weights(self.model, self.earlier.latest_weights))
+            folder.note(
+                **{name: share * max(self.deadline - time.monotonic() - judging, 60 * job.minutes / 4)}
+            )
+        student = Student(self.cfg, with_weights(self.model, start))
         seconds, path = folder.progress.get(name, math.inf), folder.work / f"{name}.safetensors"
-        return student.train(lessons, steps, seconds, path, folder.interrupted), student.steps
+        return student.train(
+            lessons, steps * len(lessons) // 2, seconds, path, folder.interrupted
+        ), student.steps
 
     def _rehearsals(self, source: Observer) -> list[Lesson]:
         """Of --keep with the source model, and of the earlier conditions with the model that serves them."""
@@ -241,7 +257,7 @@ class _Run:
             logger.warning("The state has no frames of %s, so the exported model may forget it.", name)
         return lessons
 
-    def _judge(self, classes: tuple[int, ...], weights: dict[str, Tensor]) -> tuple[Exam, Verdict]:
+    def _judged(self, classes: tuple[int, ...], weights: Weights, steps: int) -> Attempt:
         footage, truth, true_exam = self.footage, self.truth, None
         models = self.source, Observer(self.cfg, with_weights(self.model, weights))
         before, after = (each.over(footage, footage.held_out, self.folder, "Judging") for each in models)
@@ -249,86 +265,11 @@ class _Run:
         if truth:
             before, after = ({n: each(truth.frame(n)) for n in truth.held_out} for each in models)
             true_exam = Exam(truth.held_out, before, after, MIN_TRUE_OBJECTS)
-        return exam, judge(footage, exam, true_exam, classes, self.names, self.model.usual_cut)
-
-    def _hand_over(
-        self, classes: tuple[int, ...], weights: dict[str, Tensor], steps: int, exam: Exam, verdict: Verdict
-    ) -> Outcome:
-        cfg, folder, footage, cut = self.cfg, self.folder, self.footage, self.model.usual_cut
-        where, recognised = _appearances(footage)
-        samples = {str(n): np.fromfile(footage.path(n), np.uint8) for n in spaced(footage.taught, SAMPLES)}
-        new = LearntCondition(self.name, classes, where, weights, sizing_of(cfg), samples)
-        state, scores = (
-            self.earlier if verdict.objection else LearntState((*self.earlier.conditions, new)),
-            None,
-        )
-        if self.labelled:
-            student, most = Observer(cfg, with_weights(self.model, weights)), cfg.TEST.DETECTIONS_PER_IMAGE
-            used = None if verdict.objection else where
-            scores = score(self.labelled, self.source, student, used, max(most, 100), folder)
-
-        # A model that does not tell its classes gets a name for each label that it has given.
-        highest = max(joined(each)["label"].max(initial=0) for each in (exam.labels, exam.before, exam.after))
-        names = [self.names[index] for index in range(max(len(self.names), highest + 1))]
-        folder.clear()
-        state.save(folder.state, self.fingerprint)
-        learnt, record = with_weights(self.model, state.latest_weights), self._record(state, verdict, names)
-        plain, onnx = learnt.export(cfg, folder.path, record), None
-        write_json(folder.path / "model.json", record, indent=2)
-        if self.job.export:
-            onnx = str(learnt.export_onnx(plain, list(map(footage.frame, spaced(footage.held_out, 4)))))
-        frame, taught = (self.truth.frame, self.truth.taught) if self.truth else (footage.frame, self.labels)
-        outcome = Outcome(
-            verdict=verdict,
-            frames=len(footage),
-            held_out=len(footage.held_out),
-            objects={names[label]: len(sure(of_class(joined(taught), label))) for label in classes},
-            steps=steps,
-            recognised=recognised,
-            conditions=record["conditions"],
-            state=str(folder.state),
-            model=str(plain),
-            scores=scores,
-            onnx=onnx,
-            settings=record["settings"],
-        )
-        chosen = worth_labelling(self.labels)
-        write_labels(folder.labels, footage, self.labels, names)
-        write_labels(folder.to_label, footage, {index: self.labels[index] for index in chosen}, names)
-        galleries = {"What was taught": {names[label]: crops(frame, taught, label) for label in classes}}
-        galleries["Held-out frames, before and after"] = compared(footage, exam, cut, names)
-        write_page(folder.page, outcome, name=self.name, chosen=chosen, cut=cut, galleries=galleries)
-        LEARNING_OUTCOME.save(folder.outcome, asdict(outcome), indent=2)
-        return outcome
-
-    def _record(self, state: LearntState, verdict: Verdict, names: list[str]) -> dict[str, Any]:
-        """The model is passed on, so files go by their bare names. The settings have their digests."""
-        return {
-            "version": __version__,
-            "model": Path(self.cfg.MODEL.SPEC or self.cfg.MODEL.WEIGHTS).name,
-            "teacher": self.job.teacher and Path(self.job.teacher).name,
-            "footage": self.name,
-            "conditions": [condition.name for condition in state.conditions],
-            "class_names": names,
-            "size": sizing_of(self.cfg),
-            "verdict": str(verdict),
-            "classes": asdict(verdict)["classes"],
-            "settings": self.folder.progress["settings"],
-        }
+        verdict = judge(footage, exam, true_exam, classes, self.names, self.model.usual_cut)
+        return Attempt(classes, weights, steps, exam, verdict)
 
 
 def _folder_name(given: str) -> str:
     """Of a folder or a pattern, by the last part of its path that tells anything."""
     parts = reversed(Path(given).resolve().parts)
     return next(part for part in parts if part not in ("images", "frames") and "*" not in part)
-
-
-def _appearances(footage: Footage) -> tuple[Appearances, float]:
-    """Of all the footage; and the share of the held-out frames that those of the others admit."""
-    seen = [Appearance.of(footage.frame(index)) for index in range(len(footage))]
-    stretches = {each.start: seen[each.start : each.stop] for each in footage.stretches}
-    for roams in (False, True):
-        taught = Appearances.of([own for n, own in stretches.items() if n in footage.taught], roams)
-        if (share := float(np.mean([seen[index] in taught for index in footage.held_out]))) >= FIXED:
-            break
-    return Appearances.of(list(stretches.values()), roams), share

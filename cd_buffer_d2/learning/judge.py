@@ -181,4 +181,4 @@ def _kept(own: Exam, labels: Boxes, on_labels: Pair | None) -> Pair | None:
 
 
 def _are_near(boxes: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    return (ious(boxes["box"], sure(labels)["box"]) > MIN_OVERLAP).any(1)
+    return ious(boxes["box"], sure(labels)["box"]).max(1, initial=0) > MIN_OVERLAP

@@ -132,6 +132,6 @@ def _tracks_in(footage: Footage, detections: Boxes) -> list[tuple[np.ndarray, np
     return [(np.array(frames), np.array(list(boxes), BOX)) for frames, boxes in columns]
 
 
-def _logit(scores: np.ndarray) -> np.ndarray:
+def _logit(scores: np.ndarray | float) -> np.ndarray:
     scores = np.clip(scores, 1e-6, 1 - 1e-6)
     return np.log(scores / (1 - scores))

@@ -56,7 +56,7 @@ def rehearsing(pictures: Sequence[Callable[[], np.ndarray]], model: Observer) ->
     """Whole pictures, with this model's own scores as the labels."""
 
     def draw(random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        picture = pictures[random.integers(len(pictures))]()[:, :: random.choice([-1, 1])].copy()
+        picture = pictures[int(random.integers(len(pictures)))]()[:, :: random.choice([-1, 1])].copy()
         return picture, model(picture)
 
     return draw

@@ -21,14 +21,22 @@ import toy_camera as toy
 from cd_buffer_cli import main
 from cd_buffer_d2 import AdaptivePredictor, UserError, learn
 from cd_buffer_d2.data import load_dataset, read_frame
-from cd_buffer_d2.learning import student
+from cd_buffer_d2.learning import job, student
 from cd_buffer_d2.learning.footage import Footage
 from cd_buffer_d2.learning.judge import MIN_GAIN
 from cd_buffer_d2.learning.teacher import Observer
+from cd_buffer_d2.methods.learnt import LearntState
 from cd_buffer_d2.video import read_detections
 
 MODEL = f"{toy.__file__}:build"
 STEPS = 60
+
+
+@pytest.fixture(scope="module", autouse=True)
+def one_round():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(job, "SECOND_ROUND", 0)
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -184,6 +192,21 @@ def test_a_bad_teacher_is_rejected_and_nothing_changes(night, later, tmp_path, m
     frames = [toy.frame(200)]
     tiny.assert_same_detections(answers(frames, outcome.state), answers(frames))
     torch.testing.assert_close(torch.load(outcome.model), toy.build().state_dict())
+
+
+@pytest.mark.parametrize("is_sound", [True, False])
+def test_a_second_round_is_kept_only_if_it_passes_too(learnt, night, tmp_path, monkeypatch, is_sound):
+    first = LearntState.load(learnt.state, {}).latest_weights
+    second = first | {
+        "module.head.bias": first["module.head.bias"] + torch.tensor([0.1, 0 if is_sound else 0.05, 0])
+    }
+    students = iter([first, second])
+    monkeypatch.setattr(job, "SECOND_ROUND", 1)
+    monkeypatch.setattr(student.Student, "train", lambda *_: next(students))
+    outcome = learn(MODEL, night, tmp_path)
+    torch.testing.assert_close(
+        LearntState.load(outcome.state, {}).latest_weights, second if is_sound else first
+    )
 
 
 def test_a_rejected_run_still_exports_the_earlier_condition(learnt, night, tmp_path, monkeypatch):

@@ -18,6 +18,7 @@ class LibraryModel(nn.Module):
 
     class_names: Sequence[str]
     limits: Limits
+    usual_cut = ModuleDetector.usual_cut
     boxes_only = False  # spares the work of masks
 
     def resize_to(self, side: int) -> None:
@@ -30,6 +31,10 @@ class LibraryModel(nn.Module):
 
 class LibraryDetector(ModuleDetector):
     resizes = True
+
+    def __init__(self, model: Any, names: Any = None) -> None:
+        super().__init__(model, names)
+        self.usual_cut = model.usual_cut
 
     @classmethod
     def claims(cls, model: Any) -> bool:

@@ -234,4 +234,4 @@ def listed_names(names: Any) -> tuple[str, ...]:
         names = [names.get(label, f"class {label}") for label in range(max(names, default=-1) + 1)]
     if isinstance(names, str | Mapping) or not all(isinstance(name, str) for name in names):
         raise UserError(f"class_names must be a list of names in the order of the labels, not {names!r}.")
-    return tuple(name.strip() for name in names)
+    return tuple(map(str, names))

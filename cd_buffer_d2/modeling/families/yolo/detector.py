@@ -20,7 +20,6 @@ from .checkpoint import Yolo
 
 class YoloDetector(LibraryDetector):
     runtime_unasked = True
-    usual_cut = 0.25
 
     @classmethod
     def claims(cls, model: Any) -> bool:

@@ -39,6 +39,7 @@ class YoloSteps(LibraryModel):
         selects: the network chooses its detections itself, so they need no NMS.
     """
 
+    usual_cut = 0.25
     any_size = True  # the network takes a letterbox that is cut down to the frame's shape
     agnostic = False  # NMS lets a box suppress those of other classes too
     every_class = False  # a box comes once for each of its classes, and not for its best alone

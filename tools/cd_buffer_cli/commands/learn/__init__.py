@@ -36,6 +36,6 @@ def add_flags(parser: ArgumentParser) -> None:
     add("--labels", metavar="DATASET", help=f"score before and after on {flags.DATASET}; it steers nothing")
     add("--minutes", type=float, help="choose the frames and steps so that it takes about this long")
     add("--frames", type=flags.positive, metavar="N", help="sample this many frames (default: 300)")
-    add("--steps", type=flags.positive, metavar="N", help="train for this many steps (default: 300)")
+    add("--steps", type=flags.positive, metavar="N", help="steps of the first round (default: 300)")
     flags.add_mode(parser)
     flags.add_overrides(parser)
