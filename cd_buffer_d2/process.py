@@ -9,12 +9,10 @@ from importlib import metadata
 from pathlib import Path
 
 import detectron2
-import torch
 from detectron2.config import CfgNode
 from detectron2.utils import comm
 from tqdm import tqdm
 
-from .errors import UserError
 from .storage.files import write_json, write_text
 
 _LOGGERS = ("cd_buffer_d2", "detectron2", "fvcore")
@@ -72,16 +70,6 @@ def start_logging(
             old.close()
         logger.handlers, logger.propagate = list(handlers), False
         logger.setLevel(logging.INFO)
-
-
-def check_device(cfg: CfgNode) -> None:
-    name = cfg.MODEL.DEVICE
-    try:
-        device = torch.device(name)
-    except RuntimeError as error:
-        raise UserError(f"MODEL.DEVICE '{name}' is not a device. Use cpu or cuda.") from error
-    if device.type == "cuda" and not torch.cuda.is_available():
-        raise UserError(f"MODEL.DEVICE is {name}, but PyTorch finds no GPU. Use MODEL.DEVICE cpu.")
 
 
 def versions() -> dict[str, str]:

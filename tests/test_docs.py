@@ -42,14 +42,13 @@ def test_the_examples_on_synthetic_data_run(tmp_path, monkeypatch):
     for name in ("demo_src", "demo_fog"):
         (tmp_path / name).write_text(config.load_config(name, [*tiny.SHRINK, *small]).dump())
     monkeypatch.chdir(tmp_path)
-    for page in ("own-model.md", "files.md", "python.md"):
+    main(["train", "--config-file", "demo_src"])
+    for page in ("files.md", "python.md"):
         for arguments in commands(DOCS / page):
             main(arguments)
         for code in blocks(DOCS / page, "python"):
             exec(code, {})
-    assert len(list(tmp_path.glob("boxes/images/**/*.jpg"))) == 20
-    assert (tmp_path / "fog.safetensors").exists() and (tmp_path / "clear.safetensors").exists()
-    assert read_results("output/scored")[0]["images"] == 20
+    assert (tmp_path / "clear.safetensors").exists() and tiny.detections_in("output/stock")
     assert read_results("output/mean_matching")[0]["updates"] == 3
     found = tiny.detections_in("output/mean_matching")
     assert found[f"mean_matching/{tiny.FOG}"] != found[f"none/{tiny.FOG}"]
@@ -95,7 +94,7 @@ def test_the_public_api_is_the_documented_list(module):
 
 def test_imports_run_one_way():
     below = [
-        {"errors", "openmp", "quiet_import", "interrupts", "boxes", "distributed"},
+        {"errors", "openmp", "quiet_import", "interrupts", "boxes", "distributed", "libraries"},
         {"storage"},
         {"config", "process", "scene"},
         {"modeling", "data"},

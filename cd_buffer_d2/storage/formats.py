@@ -15,8 +15,8 @@ PREDICTION_PROGRESS = JsonFormat(3, [upgrades.prediction_progress_1, upgrades.pr
 EXPORTED = JsonFormat(1)
 
 # Of `learn`.
-LEARNT_STATE = TensorFormat("learnt state", 1)
-LEARNING_OUTCOME = JsonFormat(1)
+LEARNT_STATE = TensorFormat("learnt state", 2)
+LEARNING_OUTCOME = JsonFormat(2)
 LEARNING_PROGRESS = JsonFormat(1)
 TEACHER_DETECTIONS = TensorFormat("detections of a stretch", 1)
 STUDENT = TensorFormat("student in training", 1)

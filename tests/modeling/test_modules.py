@@ -96,7 +96,13 @@ def test_a_method_adapts_saves_and_resets_and_leaves_the_module_alone(method, bu
     described = [
         (type(part), len(part._forward_hooks), len(part._forward_pre_hooks)) for part in module.modules()
     ]
-    predictor = from_module(module, "scenes_train+limit=3", method, ["background", "car", "person"])
+    predictor = from_module(
+        module,
+        "scenes_train+limit=3",
+        method,
+        ["background", "car", "person"],
+        overrides=["TTA.GUARD", False],
+    )
     first = predictor(frames)
     predictor.save(tmp_path / "state")
     twin, second = copy.deepcopy(predictor), predictor(frames)
@@ -204,7 +210,9 @@ def test_bfloat16_keeps_the_digits_of_the_boxes():
     seen = []
     module.backbone.body.layer1.register_forward_hook(lambda _, __, output: seen.append(output.dtype))
     module.head.register_forward_hook(lambda _, __, output: seen.append(output["bbox_regression"].dtype))
-    predictor = from_module(module, tiny.SOURCE, "cd_buffer", overrides=["TTA.PRECISION", "bfloat16"])
+    predictor = from_module(
+        module, tiny.SOURCE, "cd_buffer", overrides=["TTA.PRECISION", "bfloat16", "TTA.GUARD", False]
+    )
     assert len(predictor(zoo.frames()[0]))
     assert seen[-2:] == [torch.bfloat16, torch.float32]
 
@@ -215,7 +223,9 @@ def test_a_forward_pass_without_gradients_still_learns():
 
     outcomes = []
     for module in (zoo.Plain(), Guarded()):
-        predictor = from_module(module, tiny.SOURCE, "cd_buffer", overrides=["TTA.LR", 0.01])
+        predictor = from_module(
+            module, tiny.SOURCE, "cd_buffer", overrides=["TTA.LR", 0.01, "TTA.GUARD", False]
+        )
         outcomes.append([predictor(zoo.frames()) for _ in range(2)][-1])
     tiny.assert_same_detections(*outcomes)
 

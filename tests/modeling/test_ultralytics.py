@@ -216,8 +216,9 @@ def test_a_box_competes_as_a_kept_class(saved, kind):
 def test_methods_attach_to_the_backbone(saved, kind):
     cfg = load_model_config(saved(kind), ON_CPU)
     unadapted = AdaptivePredictor(cfg, method="none")(zoo.frames())[0]
+    always = ["TTA.CD_BUFFER.RELATIVE", False]  # random weights need not see the fog
     for method in ("cd_buffer", "norm"):
-        predictor = AdaptivePredictor(cfg, source="scenes_train+limit=2", method=method)
+        predictor = AdaptivePredictor(cfg, source="scenes_train+limit=2", method=method, overrides=always)
         predictor(zoo.frames())
         assert predictor(zoo.frames())[0].scores.tolist() != unadapted.scores.tolist()
     assert [site.stride for site in predictor.pipeline.adapter.model.layout.norms[:5]] == [2, 4, 8, 16, 32]
