@@ -12,12 +12,7 @@ def add_flags(parser: ArgumentParser) -> None:
     flags.add_detector(parser)
     flags.add_classes(parser)
     flags.add_source(parser)
-    parser.add_argument(
-        "--target",
-        action="append",
-        metavar="DATASET",
-        help=f"{flags.DATASET}, or a video",
-    )
+    parser.add_argument("--target", action="append", metavar="DATASET", help=f"{flags.DATASET}, or a video")
     parser.add_argument(
         "--method",
         action="append",

@@ -24,9 +24,8 @@ from cd_buffer_d2.process import reuse_freed_memory, start_logging
 
 from ...configuring import config_from
 
-_SHARED = (
-    "method opts weights classes source imgsz min_score iou max_det"  # whole commands keep their defaults
-)
+# Whole commands run with their defaults, and so take none of these.
+_SHARED = "method opts weights classes source imgsz min_score iou max_det"
 _FLAGS_OF_MODE = {
     "batches": f"steps floor no_memory {_SHARED}".split(),
     "--camera": f"camera frames onnx only {_SHARED}".split(),
