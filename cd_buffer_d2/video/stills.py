@@ -6,9 +6,8 @@ from contextlib import suppress
 from os.path import dirname
 
 import numpy as np
-from PIL import Image
 
-from ..data.images import UnreadableImage, read_pixels, to_8_bit_bgr
+from ..data.images import UnreadableImage, is_animation, read_pixels, to_8_bit_bgr
 from ..data.levels import SAMPLES, Levels, is_narrow
 from .frame import Frame
 
@@ -27,12 +26,8 @@ class Stills:
             pixels = read_pixels(path)
         except UnreadableImage as error:
             return Frame(None, str(error))
-        with Image.open(path) as file:
-            # A camera's JPEG often holds previews too.
-            if getattr(file, "is_animated", False) and file.format != "MPO":
-                logger.warning(
-                    "%s holds several pictures, and only the first is read. Convert it to MP4.", path
-                )
+        if is_animation(path):
+            logger.warning("%s holds several pictures, and only the first is read. Convert it to MP4.", path)
         return Frame(to_8_bit_bgr(pixels, self._levels_in(dirname(path)) if is_narrow(pixels) else Levels()))
 
     def _levels_in(self, folder: str) -> Levels:

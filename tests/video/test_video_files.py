@@ -222,3 +222,9 @@ def test_a_live_input_that_breaks_is_reconnected_until_it_stays_away(caplog):
     assert steps.min() > 0 and steps.max() > 0.2  # the break shows in the times
     assert caplog.text.count("Reconnecting") == 2
     assert all(frame.connection == frame.index // 5 for frame in frames)
+
+
+def test_a_photograph_beyond_pillows_own_limit_is_read(tmp_path, monkeypatch):
+    monkeypatch.setattr("PIL.Image.MAX_IMAGE_PIXELS", 10)
+    cv2.imwrite(str(tmp_path / "a.jpg"), numbered(3))
+    assert [number_of(frame.image) for frame in frames_of(tmp_path)] == [3]
