@@ -222,3 +222,10 @@ def test_a_cache_that_cannot_be_written_is_only_a_warning(tiny_config, tmp_path,
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
     predictor = AdaptivePredictor(tiny_config(variant="short"), source=tiny.SOURCE, method="cd_buffer")
     assert len(predictor(zoo.frames()[0])) and "cannot be cached" in caplog.text
+
+
+def test_the_contrast_buffer_leaves_dark_frames_alone(tiny_config):
+    detector = tiny.online(tiny_config(variant="short"))
+    detector.step(tiny.batches(detector.cfg, "scenes_val+limit=4+night")[0])
+    assert detector.progress.updates == 1
+    assert not any(parameter.any() for parameter in detector.method.contrast.parameters())

@@ -1,4 +1,4 @@
-"""An additive buffer for what fog and darkness take away first: local contrast."""
+"""An additive buffer for what fog takes away first: local contrast."""
 
 import torch
 from torch import Tensor, nn
@@ -6,6 +6,10 @@ from torch.nn import functional as F
 
 from ...modeling import ImageSizes
 from ...statistics.cells import log_contrast
+
+# The mean grey levels up to which it stays off, and from which it acts in full. In the dark it would amplify
+# the sensor's noise.
+_DARK, _LIT = 35, 55
 
 
 class ContrastBuffer(nn.Module):
@@ -20,6 +24,11 @@ class ContrastBuffer(nn.Module):
         self.place = nn.Parameter(torch.zeros_like(source_contrast))  # log gain of each cell
         self.share = nn.Parameter(torch.zeros(()))  # of the contrast that this very frame lacks there
 
+    def see_light(self, frames: list[Tensor]) -> None:
+        """A frame hook."""
+        levels = [frame[:, ::8, ::8].float().mean() for frame in frames] or [self.share.new_zeros(())]
+        self.lit = ((torch.stack(levels) - _DARK) / (_LIT - _DARK)).clamp(0, 1).view(-1, 1, 1, 1)
+
     def forward(
         self, x: Tensor, sizes: ImageSizes, moments: Tensor, spread: Tensor, strength: float
     ) -> Tensor:
@@ -28,7 +37,7 @@ class ContrastBuffer(nn.Module):
         lacking = F.avg_pool2d(lacking, 3, 1, 1, count_include_pad=False)
         log_gain = self.place + self.share * lacking
         # Learning starts at zero, so the gradient must pass there.
-        gains = (strength * log_gain * (log_gain >= 0)).expm1()
+        gains = (strength * self.lit * log_gain * (log_gain >= 0)).expm1()
         restored = []
         for image, gain, mean, size in zip(
             x.split(1), gains, moments[:, 0], sizes.own or [x.shape[2:]], strict=True

@@ -252,6 +252,8 @@ class CDBuffer(Method):
         self.norm_offsets = NormOffsets(sites, OutputSizes(with_stem)) if options.NORM_AFFINE else None
         wanted = options.ADDITIVE and options.CONTRAST and not first.site.norm.on_tokens
         self.contrast = ContrastBuffer(self.statistics["contrast"].to(first.centre)) if wanted else None
+        if self.contrast is not None:
+            self.hooks.append(self.model.on_frames(self.contrast.see_light))
         self.hooks.append(first.site.on_input(partial(self._meet_batch, first.site)))
 
     def _meet_batch(self, first: NormSite, x: Tensor) -> Tensor | None:
