@@ -105,4 +105,4 @@ sys.modules["ultralytics"] = None
 cd_buffer_d2.load_model_config({str(tmp_path / "yolo.pt")!r})
 """
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=tiny.ROOT)
-    assert run.stderr.strip().endswith("Run: pip install ultralytics")
+    assert run.stderr.strip().endswith('Run: pip install "ultralytics>=8.3.190"')
