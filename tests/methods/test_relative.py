@@ -226,6 +226,6 @@ def test_a_cache_that_cannot_be_written_is_only_a_warning(tiny_config, tmp_path,
 
 def test_the_contrast_buffer_leaves_dark_frames_alone(tiny_config):
     detector = tiny.online(tiny_config(variant="short"))
-    detector.step(tiny.batches(detector.cfg, "scenes_val+limit=4+night")[0])
+    detector.step([entry | {"image": entry["image"] // 8} for entry in tiny.batches(detector.cfg)[0]])
     assert detector.progress.updates == 1
     assert not any(parameter.any() for parameter in detector.method.contrast.parameters())
