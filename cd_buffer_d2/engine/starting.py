@@ -5,7 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from detectron2.config import CfgNode
+from detectron2.utils import comm
 
+from ..errors import UserError
 from ..methods.learnt import LearntState
 from ..methods.registry import METHOD_REGISTRY, resolved
 from ..pipeline import Pipeline
@@ -18,6 +20,8 @@ def with_start(cfg: CfgNode, rules: Mapping[str, Any] | None = None) -> CfgNode:
     """The resolved config. TTA.STATE brings its rules, and its method unless one is named."""
     path, brought = cfg.TTA.STATE, {}
     if path and LearntState.is_in(path):
+        if comm.get_world_size() > 1:
+            raise UserError(f"{path} is a learnt state, which one process scores. Leave out --num-gpus.")
         brought = {"TTA.METHOD": "auto"}  # as in `predict`
     elif path:
         brought = ADAPTED_STATE.load(path, "Give a state that adapt, predict or learn has written.")[1][

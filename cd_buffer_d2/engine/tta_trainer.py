@@ -122,13 +122,9 @@ class TTATrainer(TrainerBase):
         self.log.skipped += progress.skipped - skipped
         if not stream.frozen:
             self._report(self.detector.metrics)
-        if (
-            index == len(stream.batches) - 1
-            and not stream.frozen
-            and getattr(self.detector, "optimizer", None)
-            and not progress.updates
-            and (progress.skipped or self.detector.status.corrections)
-        ):
+        idle = getattr(self.detector, "optimizer", None) and not progress.updates
+        failed = (self.log.skipped and not self.log.updates) or (idle and self.detector.status.corrections)
+        if index == len(stream.batches) - 1 and not stream.frozen and stream.method != "none" and failed:
             logger.warning(
                 "%s made no update on %s. Check that its loss is finite and has a gradient.",
                 stream.method,

@@ -1,6 +1,7 @@
 """Detectron2's own idioms, saved states, and a look inside the buffers."""
 
 import json
+import shutil
 
 import pytest
 import torch
@@ -158,3 +159,33 @@ def test_a_run_names_its_departures_from_the_paper(run):
     adapted, unadapted = read_results(run)
     assert {"only spare channels are masked", "BATCH_SIZE 4 (paper: 16)"} < set(adapted["departures"])
     assert "departures" not in unadapted
+
+
+def test_a_stock_evaluator_gets_the_models_class_order(tiny_config, tmp_path):
+    swapped = ["MODEL.CLASS_NAMES", ("pedestrian", "car"), "TTA.METHOD", "none", "OUTPUT_DIR", tmp_path]
+    (row,) = Trainer(tiny_config(*swapped)).train()
+    assert row["AP50"] > 0 and row["evaluator"]["bbox"]["AP50"] == pytest.approx(row["AP50"])
+
+
+def test_another_method_has_no_buffers_to_record(tiny_config, tmp_path):
+    settings = [
+        "TTA.METHOD",
+        "norm",
+        "TTA.RECORD_BUFFERS",
+        True,
+        "TTA.COMPARE",
+        False,
+        "OUTPUT_DIR",
+        tmp_path,
+    ]
+    assert TTATrainer(tiny_config(*settings)).train()[0]["images"] == 12
+    assert not (tmp_path / "buffers.jsonl").exists()
+
+
+def test_a_resume_knows_its_state_by_content(run, tiny_config, tmp_path):
+    state = shutil.copy(run / "state.safetensors", tmp_path / "start")
+    cfg = tiny_config("TTA.STATE", state, "TTA.COMPARE", False, "OUTPUT_DIR", tmp_path / "out")
+    TTATrainer(cfg).train()
+    shutil.copy(tmp_path / "out/state.safetensors", state)
+    with pytest.raises(UserError, match=r"had other TTA\.STATE"):
+        TTATrainer(cfg, resume=True)

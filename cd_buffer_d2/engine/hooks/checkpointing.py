@@ -15,6 +15,7 @@ from ...data.identity import described
 from ...distributed import all_agree, anywhere
 from ...errors import UserError
 from ...evaluation.stream_log import StreamLog
+from ...modeling.model_config import file_digest
 from ...process import record_run
 from ...storage.formats import RUN_STATE
 from ...storage.results import read_results
@@ -113,8 +114,10 @@ class Checkpointing(HookBase):
         """The weights and the images count by their content, so that they may move."""
         trainer = self.trainer
         targets = {stream.spec: stream.dataset for stream in trainer.plan}.values()
-        images = {
+        images: dict[str, Any] = {
             "target images": sum(len(stream.dataset.records) for stream in trainer.plan),
             "target files": [described(dataset)["digest"] for dataset in targets],
         }
+        if state := trainer.cfg.TTA.STATE:
+            images["TTA.STATE"] = file_digest(Path(state))
         return decisive_settings(trainer.cfg) | trainer.pipeline.fingerprint | images

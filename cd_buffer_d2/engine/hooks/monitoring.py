@@ -9,6 +9,8 @@ from detectron2.engine import HookBase
 from detectron2.utils.events import TensorboardXWriter
 from tqdm import tqdm
 
+from ...methods import METHOD_REGISTRY
+from ...methods.cd_buffer import CDBuffer
 from ...process import is_coco_table
 from ...storage.files import write_text
 from ..inspecting import inspect_buffers
@@ -70,7 +72,8 @@ class MetricWriting(HookBase):
         self.metrics, self.buffers = Path(output_dir, "metrics.json"), Path(output_dir, "buffers.jsonl")
 
     def before_train(self) -> None:
-        start, self.records = self.trainer.start_iter, self.trainer.cfg.TTA.RECORD_BUFFERS
+        start, tta = self.trainer.start_iter, self.trainer.cfg.TTA
+        self.records = tta.RECORD_BUFFERS and issubclass(METHOD_REGISTRY.get(tta.METHOD), CDBuffer)
         for path in (self.metrics, self.buffers)[: 1 + self.records]:
             # A killed run wrote steps that it never saved, and perhaps half a line.
             lines = path.read_text().splitlines(keepends=True) if path.exists() else []
