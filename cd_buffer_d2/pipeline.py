@@ -195,11 +195,11 @@ class Pipeline:
 
     def _detect(self, inputs: Inputs, frozen: bool) -> list[Instances]:
         adapt = self.adapter.predict if frozen else self.adapter.step
-        found = (
-            self.learnt.detect(list(map(self._frame, inputs)), inputs, adapt)
-            if self.learnt
-            else adapt(inputs)
-        )
+        if self.learnt and inputs:
+            self.adapter.metrics = {}  # the learnt models may take every frame
+            found = self.learnt.detect(list(map(self._frame, inputs)), inputs, adapt)
+        else:
+            found = adapt(inputs)
         self.shift = self.adapter.metrics.get("shift", self.shift)
         self.status = (self.learnt and self.learnt.status) or self.adapter.status
         return found
