@@ -44,10 +44,8 @@ def hand_over(run: "LearningRun", attempt: Attempt) -> Outcome:
     where, recognised = _appearances(footage)
     samples = {str(n): np.fromfile(footage.path(n), np.uint8) for n in spaced(footage.taught, SAMPLES)}
     new = LearntCondition(run.name, classes, where, weights, sizing_of(cfg), samples)
-    state, scores = (
-        run.earlier if verdict.objection else LearntState((*run.earlier.conditions, new)),
-        None,
-    )
+    state = run.earlier if verdict.objection else LearntState((*run.earlier.conditions, new))
+    scores = None
     if run.labelled:
         student, most = Observer(cfg, with_weights(run.model, weights)), cfg.TEST.DETECTIONS_PER_IMAGE
         used = None if verdict.objection else where

@@ -104,9 +104,8 @@ class LearningRun:
         self.job, self.cfg, self.clips, self.folder = job, cfg, clips, folder
         self.deadline = start + 60 * (job.minutes or math.inf)
         self.name = job.name or (clips[0].name if len(clips) == 1 else _folder_name(job.input))
-        self.state = job.state or (
-            str(folder.earlier) if folder.resumes and folder.earlier.exists() else None
-        )
+        stored = folder.resumes and folder.earlier.exists()
+        self.state = job.state or (str(folder.earlier) if stored else None)
         self.model = model = build_source_model(cfg)
         if job.export and not (job.export == "onnx" and hasattr(model, "export_onnx")):
             raise UserError("--export takes onnx, for Ultralytics' models. Export others with their library.")
@@ -141,7 +140,11 @@ class LearningRun:
         if job.teacher is None:
             return Teacher(self.cfg, self.model)
         weights = ["MODEL.WEIGHTS", job.teacher_weights] if job.teacher_weights else []
-        cfg = load_any_config(job.teacher, ["MODEL.DEVICE", self.cfg.MODEL.DEVICE, *weights])
+        try:
+            cfg = load_any_config(job.teacher, ["MODEL.DEVICE", self.cfg.MODEL.DEVICE, *weights])
+        except UserError as error:  # it speaks of the student's flags
+            text = str(error).replace("--model", "--teacher").replace("--weights", "--teacher-weights")
+            raise UserError(text) from error
         return Teacher.other(resolved(cfg, {"TTA.METHOD": "none"}), self.cfg, self.classes)
 
     def _settings(self) -> dict[str, Any]:
@@ -204,9 +207,8 @@ class LearningRun:
         steps = self.job.steps or (MOST_STEPS if self.job.minutes else STEPS)
         again = 0 if self.job.teacher else int(SECOND_ROUND * steps)
         while True:
-            first = self._judged(
-                classes, *self._train(name, start, self.labels, classes, steps, 0.5 if again else 1)
-            )
+            weights, done = self._train(name, start, self.labels, classes, steps, 0.5 if again else 1)
+            first = self._judged(classes, weights, done)
             rest = {n: own for n in classes if not (own := first.verdict.classes[self.names[n]]).is_harmed}
             if len(rest) == len(classes) or not any(each.gains for each in rest.values()):
                 break
@@ -215,8 +217,8 @@ class LearningRun:
             return first
         teacher = Teacher(self.cfg, with_weights(self.model, first.weights), {n: n for n in self.classes})
         labels = labels_from(self.footage, teacher.detections(self.footage, self.folder))
-        weights, steps = self._train("second student", first.weights, labels, classes, again, 1)
-        second = self._judged(classes, weights, first.steps + steps)
+        weights, done = self._train("second student", first.weights, labels, classes, again, 1)
+        second = self._judged(classes, weights, first.steps + done)
         return first if second.verdict.objection else second
 
     def _train(
@@ -238,14 +240,12 @@ class LearningRun:
         lessons = [lessons[0], lessons[-1], *self._rehearsals(source)]
         if job.minutes and name not in folder.progress:
             judging = 3 * len(self.footage.held_out) * self.source.seconds_per_frame()
-            folder.note(
-                **{name: share * max(self.deadline - time.monotonic() - judging, 60 * job.minutes / 4)}
-            )
+            left = max(self.deadline - time.monotonic() - judging, 60 * job.minutes / 4)
+            folder.note(**{name: share * left})
         student = Student(self.cfg, with_weights(self.model, start))
         seconds, path = folder.progress.get(name, math.inf), folder.work / f"{name}.safetensors"
-        return student.train(
-            lessons, steps * len(lessons) // 2, seconds, path, folder.interrupted
-        ), student.steps
+        weights = student.train(lessons, steps * len(lessons) // 2, seconds, path, folder.interrupted)
+        return weights, student.steps
 
     def _rehearsals(self, source: Observer) -> list[Lesson]:
         """Of --keep with the source model, and of the earlier conditions with the model that serves them."""

@@ -338,6 +338,8 @@ def test_what_cannot_work_is_refused(learnt, night, tmp_path):
     for flags in ({"teacher": night / "annotations.json"}, {"footage": night / "annotations.json"}):
         with pytest.raises(UserError, match="go in --train-labels"):
             learn(MODEL, **{"footage": night, "output": tmp_path} | flags)
+    with pytest.raises(UserError, match=r"^--teacher .* is of no known family"):
+        learn(MODEL, night, tmp_path, teacher=night)
     with pytest.raises(UserError, match="--train-labels has too few frames"):
         learn(MODEL, night, tmp_path, train_labels=f"{night}+limit=4")
     with pytest.raises(UserError, match="--export takes onnx"):

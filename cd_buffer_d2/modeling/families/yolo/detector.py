@@ -63,7 +63,7 @@ class YoloDetector(LibraryDetector):
                 if self.module.selects:  # the order of its rows turns on the last digit, so only scores count
                     ours, theirs = ours[..., 4], theirs[..., 4]
                 if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-2, atol=2e-3):
-                    raise UserError(f"The ONNX export differs from {exported}. Use that, without --export.")
+                    raise UserError(f"The ONNX file differs from {exported}. Add --resume, without --export.")
             return written.replace(exported.with_suffix(".onnx"))
 
     def stock_predictor(self, cfg: CfgNode) -> StockPredictor:
