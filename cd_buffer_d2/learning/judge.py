@@ -43,6 +43,7 @@ class ClassVerdict:
     on_labels: Pair | None
     on_own: Pair | None
     false_boxes: Pair = (0, 0)  # that match no label, at the family's usual cut
+    weak_teacher: bool = False  # it misses many sure boxes of a model that sees this class well
     cut: float | None = None  # the score from which precision and recall are best together
     precision: float | None = None
     recall: float | None = None
@@ -54,7 +55,8 @@ class ClassVerdict:
     @property
     def is_harmed(self) -> bool:
         is_worse = self.on_labels is not None and self.on_labels[1] < self.on_labels[0] - MAX_LOSS
-        return is_worse or (self.on_own is not None and self.on_own[1] < MIN_KEPT * self.on_own[0])
+        loses = self.on_own is not None and self.on_own[1] < MIN_KEPT * self.on_own[0]
+        return is_worse or loses or self.weak_teacher
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,8 @@ class Verdict:
         if self.on_teachers_tracks is None:
             return "no class has enough labels that hold up, both to learn from and to judge by"
         classes = self.classes or {"all classes": ClassVerdict(self.on_teachers_tracks, self.on_own_tracks)}
+        if weak := [name for name, each in classes.items() if each.weak_teacher]:
+            return f"the teacher misses objects that the model is sure of ({', '.join(weak)})"
         if harmed := [name for name, each in classes.items() if each.is_harmed]:
             return f"the student loses objects that the model had found ({', '.join(harmed)})"
         if not any(each.gains for each in classes.values()):
@@ -106,7 +110,7 @@ def judge(
 ) -> Verdict:
     """`exam` is on the footage, with the teacher's labels. `cut` is the family's usual one."""
     own, shown = _own_exam(footage, exam), np.concatenate([joined(exam.before), joined(exam.after)])
-    classes = {}
+    classes, marked_by = {}, (truth or exam).labels
     for label in sorted({*taught, *joined(own.labels)["label"], *shown["label"][shown["score"] >= cut]}):
         marked = (truth or exam).within(label)
         # A teacher's false box on the scenery is in every frame, and learning it by heart is no gain.
@@ -115,7 +119,10 @@ def judge(
         scores = marked.scores()
         kept = None if truth and scores else _kept(own.within(label), exam.labels, scores)
         false = [len(_false_boxes(marked.labels, each, cut)) for each in (marked.before, marked.after)]
-        classes[names[label]] = ClassVerdict(scores, kept, (false[0], false[1]), *_best_cut(marked))
+        seen = np.concatenate([_are_near(sure(x), marked_by[n]) for n, x in marked.before.items()])
+        sees_well = label in taught and scores and scores[0] >= STEADY and len(seen) >= MIN_OBJECTS
+        weak = bool(not truth and sees_well and seen.mean() < MIN_KEPT)
+        classes[names[label]] = ClassVerdict(scores, kept, (false[0], false[1]), weak, *_best_cut(marked))
     return Verdict((truth or exam).within(*taught).scores(), own.scores(), classes)
 
 

@@ -81,6 +81,15 @@ def test_a_gain_in_one_class_does_not_hide_harm_to_another(footage):
     assert (person.false_boxes, person.precision, person.recall) == ((0, 10), pytest.approx(70 / 80), 1)
 
 
+def test_a_teacher_that_sees_less_than_the_model_is_refused_though_its_student_agrees_with_it(footage):
+    upper, lower = slice(1), slice(1, 2)
+    before, after = (each_frame(cars(0.8, upper), cars(score, lower)) for score in (0.9, 0.7))
+    for index in range(0, FRAMES, 2):
+        before[index]["score"][1] = 0.7
+    verdict = judge(footage, Exam(each_frame(cars(1, upper)), before, after), None, [0], NAMES, 0.5)
+    assert verdict.classes["car"].gains and "the teacher misses objects" in verdict.objection
+
+
 def test_two_views_are_averaged_by_the_roots_of_their_scores():
     boxes = fused(squares([(0, 0), (100, 0)], 0.6), squares([(4, 0)], 0.15))
     assert boxes["box"][:, 0].tolist() == pytest.approx([4 / 3, 100], abs=1e-3)
