@@ -1,5 +1,6 @@
 """What a run leaves behind: the state, the plain model with the record of its origin, and the report."""
 
+import sys
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -7,7 +8,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .. import __version__
 from ..methods.learnt import LearntCondition, LearntState, sizing_of, with_weights
 from ..scene.appearance import Appearance, Appearances
 from ..storage.files import write_json
@@ -89,7 +89,7 @@ def hand_over(run: "LearningRun", attempt: Attempt) -> Outcome:
 def _record(run: "LearningRun", state: LearntState, verdict: Verdict, names: list[str]) -> dict[str, Any]:
     """The model is passed on, so files go by their bare names. The settings have their digests."""
     return {
-        "version": __version__,
+        "version": sys.modules["cd_buffer_d2"].__version__,
         "model": Path(run.cfg.MODEL.SPEC or run.cfg.MODEL.WEIGHTS).name,
         "teacher": run.job.teacher and Path(run.job.teacher).name,
         "footage": run.name,

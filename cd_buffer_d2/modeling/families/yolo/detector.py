@@ -10,7 +10,6 @@ import torch
 from detectron2.config import CfgNode
 from torch import nn
 
-from ....data.stream import to_tensor
 from ....errors import UserError
 from ...detector import RECORD, StockPredictor, plain_weights, save_checkpoint
 from ...runtime import Part, open_session
@@ -57,7 +56,7 @@ class YoloDetector(LibraryDetector):
             torch.set_num_threads(threads)
             session = open_session(written.read_bytes())
             for frame in frames:
-                batch = self.module.letterboxed([to_tensor(frame[:, :, ::-1])])
+                batch = self.module.letterboxed([torch.from_numpy(frame).permute(2, 0, 1).flip(0)])
                 ours = self.module.outputs(batch.to(self.device))[0].cpu().numpy()
                 theirs = session.run(None, {"images": batch.contiguous().numpy()})[0]
                 if self.module.selects:  # the order of its rows turns on the last digit, so only scores count
