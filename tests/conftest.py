@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
+from detectron2.data import DatasetCatalog, MetadataCatalog
 
 import tiny
 from cd_buffer_d2 import METHOD_REGISTRY
@@ -60,6 +61,16 @@ def pytest_fixture_setup():
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_call():
     seed_all(1)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _own_catalogs():
+    """A dataset that one file registers would name the classes of the next file's models."""
+    known = set(DatasetCatalog)
+    yield
+    for name in set(DatasetCatalog) - known:
+        DatasetCatalog.remove(name)
+        MetadataCatalog.data.pop(name, None)
 
 
 @pytest.fixture(autouse=True)

@@ -94,7 +94,8 @@ def test_the_public_api_is_the_documented_list(module):
 
 def test_imports_run_one_way():
     below = [
-        {"errors", "openmp", "quiet_import", "interrupts", "boxes", "distributed", "libraries"},
+        {"errors"},
+        {"openmp", "quiet_import", "interrupts", "boxes", "distributed", "libraries"},
         {"storage"},
         {"config", "process", "scene"},
         {"modeling", "data"},

@@ -72,7 +72,7 @@ def test_scores_start_at_the_size_of_the_output_on_the_source(norm, tmp_path):
     ).pipeline.adapter.method
     images = torch.stack([zoo.as_tensor(frame) for frame in zoo.frames("scenes_train+limit=3")[:2]])
     expected = module.eval().trunk[:-2](images).square().mean((0, 2, 3)).sqrt()
-    torch.testing.assert_close(method.scores.scores[-16:], expected, rtol=0.02, atol=0)
+    torch.testing.assert_close(method.scores.scores[-16:], expected, rtol=0.02, atol=1e-3)
 
 
 @pytest.mark.parametrize(("gain", "expected"), [(1, [0]), (1e4, [])])

@@ -30,7 +30,7 @@ class SquaresDetector(ModuleDetector):
         self.asked.append(("loss", tuple(classes)))
         return super().training_loss(image, labels, classes)
 
-    def export(self, cfg, folder):
+    def export(self, cfg, folder, record):
         (folder / "model.squares").write_text(json.dumps(self.module.head.bias.tolist()))
         return folder / "model.squares"
 
