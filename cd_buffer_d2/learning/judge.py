@@ -117,7 +117,10 @@ def judge(
         for boxes in marked.labels.values() if mostly_moves(joined(marked.labels)) else ():
             boxes["score"][~boxes["moves"] & (boxes["score"] >= SURE)] = IGNORED
         scores = marked.scores()
-        kept = None if truth and scores else _kept(own.within(label), exam.labels, scores)
+        # Of a model's many classes, some are only ever faint guesses at the scenery. Losing those is no harm.
+        is_rare = np.sum(of_class(joined(exam.before), label)["score"] >= cut) < MIN_OBJECTS
+        is_guess = is_rare and not scores and label not in taught
+        kept = None if is_guess or (truth and scores) else _kept(own.within(label), exam.labels, scores)
         false = [len(_false_boxes(marked.labels, each, cut)) for each in (marked.before, marked.after)]
         seen = np.concatenate([_are_near(sure(x), marked_by[n]) for n, x in marked.before.items()])
         sees_well = label in taught and scores and scores[0] >= STEADY and len(seen) >= MIN_OBJECTS
@@ -163,9 +166,8 @@ def _best_cut(exam: Exam) -> tuple[float, ...]:
 def _own_exam(footage: Footage, exam: Exam) -> Exam:
     """With the source model's labels. Away from them, a box that moves or was taught may be one it missed."""
     own, found = labels_from(footage, exam.before), []
-    if (
-        np.sum((sure(joined(exam.labels))["track"] > 0) - 0.5) > 0
-    ):  # then true objects make tracks in this footage
+    objects_make_tracks = np.sum((sure(joined(exam.labels))["track"] > 0) - 0.5) > 0
+    if objects_make_tracks:
         own = {index: boxes[boxes["track"] > 0] for index, boxes in own.items()}
     for each in (exam.before, exam.after):
         found.append(marked := with_motion(footage, each))

@@ -26,6 +26,7 @@ RAMP = (-3.5, -1.2)
 # The usual best counts as within this range: a teacher that sees nothing must not make much of its noise.
 USUAL_BEST = (0.25, 0.99)
 CLASS_LAG = 2.0  # logits by which a class's usual best may count as below that of all classes
+PARKED_LAG = 0.5  # the same for a class that stands still. Raising it teaches road markings as airplanes.
 # A class holds up if one frame in ten of those that have it has a box with this score. Lowering it teaches
 # classes that the model hardly sees, and more that are not there.
 HOLDING_SCORE = 0.15
@@ -52,7 +53,7 @@ def labels_from(footage: Footage, detections: Boxes) -> Boxes:
     """For the frames that have detections, with the scores that a student should give.
 
     A class that does not hold up gets none. Where most of a class moves, a box that stands still may be a
-    lamp, so its score is never raised.
+    lamp, so its score is never raised. Nor is it if the model is surer of other classes.
     """
     found = _with_tracks(footage, with_motion(footage, detections))
     boxes, overall = joined(found), _usual_best(found, None)
@@ -60,7 +61,7 @@ def labels_from(footage: Footage, detections: Boxes) -> Boxes:
     for label in np.unique(boxes["label"]):
         usual = max(_usual_best(found, label), overall - CLASS_LAG)
         holds = np.percentile(_best_scores(found, label), 90) >= HOLDING_SCORE
-        is_parked = not mostly_moves(of_class(boxes, label))
+        is_parked = usual >= overall - PARKED_LAG and not mostly_moves(of_class(boxes, label))
         for own in labels.values():
             scores = own["score"]
             ramped = holds * np.interp(_logit(scores) - usual, RAMP, (0, 1))

@@ -45,7 +45,10 @@ class Outcome:
             "Judge": f"AP50 on {labels} {_change(self.verdict.on_teachers_tracks)}, "
             f"on the model's own {_change(self.verdict.on_own_tracks)}",
         }
-        rows |= {f"  {name}": _described(each) for name, each in self.verdict.classes.items()}
+        classes = self.verdict.classes
+        rows |= {f"  {name}": _described(each) for name, each in classes.items()}
+        if not self.gained and any(each.gains and not each.is_harmed for each in classes.values()):
+            rows["Next"] = "Some classes gained. If you need only those, name them with --classes"
         if scores := self.scores:
             rows["Labelled"] = f"AP50 {_change((scores.before, scores.after))}"
             if scores.student != scores.after:
@@ -66,11 +69,9 @@ def _paired(content: dict[str, Any]) -> dict[str, Any]:
 
 def _described(own: ClassVerdict) -> str:
     text = "AP50 {}; boxes with no label {} -> {}".format(_change(own.on_labels), *own.false_boxes)
-    return (
-        f"{text}; from {own.cut}, precision {own.precision:.0%} and recall {own.recall:.0%}"
-        if own.cut
-        else text
-    )
+    if own.cut:
+        text += f"; from {own.cut}, precision {own.precision:.0%} and recall {own.recall:.0%}"
+    return text
 
 
 def _change(pair: tuple[float, float] | None) -> str:

@@ -116,3 +116,17 @@ def test_what_stands_still_is_raised_only_if_its_class_is_parked(footage):
     for parts, score in (([lamp], 1), ([lamp, cars(0.4)], 0.3)):
         labels = joined(labels_from(footage, each_frame(*parts)))
         assert labels["score"][labels["box"][:, 1] == toy.LAMPS[0][1]] == pytest.approx([score] * FRAMES)
+
+
+def test_a_class_that_stands_still_is_not_raised_beside_a_surer_one(footage):
+    found = each_frame(cars(0.5), lambda _: squares(toy.LAMPS[:1], 0.2, label=1))
+    labels = joined(labels_from(footage, found))
+    assert labels["score"][labels["label"] == 1] == pytest.approx([0.2] * FRAMES)
+
+
+@pytest.mark.parametrize(("score", "objects"), [(0.3, False), (0.6, True)])
+def test_only_a_class_that_the_model_shows_can_veto_a_gain_in_another(footage, score, objects):
+    labels = each_frame(cars(1, slice(1)))
+    before = each_frame(cars(score, slice(1, 2), label=1))
+    verdict = judge(footage, Exam(labels, before, labels), None, [0], NAMES, 0.5)
+    assert verdict.classes["car"].gains and bool(verdict.objection) == objects
