@@ -41,6 +41,7 @@ class CellInputs(NormInputs):
     """`NormInputs` by cell, at the first norm too.
 
     Of single frames there, it also has the usual "contrast" (h, w), and how their `frame_profiles` vary.
+    "light" has the lowest and the median of the frames' `grey_level`.
     """
 
     name = "cell_inputs"
@@ -49,6 +50,8 @@ class CellInputs(NormInputs):
         super().__init__(model)
         self.first = model.layout.norms[0]
         self.frames: list[Tensor] = []  # each (2, C, h, w)
+        self.levels: list[Tensor] = []
+        self.hooks.append(model.on_frames(lambda frames: self.levels.extend(map(grey_level, frames))))
 
     def sites(self) -> list[NormSite]:
         return list(dict.fromkeys([self.model.layout.norms[0], *super().sites()]))
@@ -67,6 +70,8 @@ class CellInputs(NormInputs):
         results, frames = super().results(), torch.stack(self.frames[:_KEPT_FRAMES])
         mean, variance = (results[f"{self.first.name}/{key}"].cpu() for key in ("mean", "variance"))
         spread = channel_spread(mean, variance)[1]
+        levels = torch.stack(gathered(level.cpu() for level in self.levels))
+        results["light"] = torch.stack([levels.min(), levels.median()])
         results["contrast"] = log_contrast(frames, spread).mean(0)[0]
         profiles = frame_profiles(frames, spread).double()
         offsets = profiles - profiles.mean(0)
@@ -77,6 +82,10 @@ class CellInputs(NormInputs):
         results["profile"] = profiles.mean(0).float()
         results["whitening"] = (whitening / usual.clamp(min=1e-6)).float()
         return results
+
+
+def grey_level(frame: Tensor) -> Tensor:
+    return frame[:, ::8, ::8].float().mean()
 
 
 def channel_spread(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:

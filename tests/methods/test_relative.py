@@ -12,7 +12,9 @@ import tiny
 import zoo
 from cd_buffer_d2 import AdaptivePredictor, TTATrainer, inspect_buffers, load_model_config
 from cd_buffer_d2.data import load_dataset, read_frame
+from cd_buffer_d2.data.configured import stream_mapper
 from cd_buffer_d2.methods.cd_buffer import method as cd_buffer
+from cd_buffer_d2.methods.cd_buffer.contrast import ContrastBuffer
 from cd_buffer_d2.methods.cd_buffer.layers import RelativeLayer
 from cd_buffer_d2.modeling import ImageSizes
 
@@ -224,8 +226,31 @@ def test_a_cache_that_cannot_be_written_is_only_a_warning(tiny_config, tmp_path,
     assert len(predictor(zoo.frames()[0])) and "cannot be cached" in caplog.text
 
 
-def test_the_contrast_buffer_leaves_dark_frames_alone(tiny_config):
+def test_the_contrast_buffer_learns_no_detail_from_dark_frames(tiny_config):
     detector = tiny.online(tiny_config(variant="short"))
     detector.step([entry | {"image": entry["image"] // 8} for entry in tiny.batches(detector.cfg)[0]])
     assert detector.progress.updates == 1
     assert not any(parameter.any() for parameter in detector.method.contrast.parameters())
+
+
+@pytest.mark.parametrize(
+    ("darkest", "level", "expected"),
+    [(60, 25, 75), (60, 10, 40), (60, 45, 58), (60, 55, 55), (60, 255, 255), (20, 25, 25)],
+    ids=["dark", "at most fourfold", "half lit", "lit", "white", "as dark as the source"],
+)
+def test_dark_frames_are_brightened_towards_the_source(darkest, level, expected):
+    buffer = ContrastBuffer(torch.zeros(2, 2), torch.tensor([darkest, 100.0]))
+    frame = torch.full((3, 16, 16), level, dtype=torch.uint8)
+    frame[:, 1, 1] = 200
+    [brightened] = buffer.brighten([frame])
+    assert brightened[0, 0, 0] == expected
+    assert brightened[0, 1, 1] == (255 if expected > level else 200)
+
+
+def test_the_statistics_know_the_sources_light(tiny_config):
+    detector = tiny.online(tiny_config(variant="short"))
+    source = load_dataset(detector.cfg.DATASETS.TRAIN[0]).records
+    images = map(stream_mapper(detector.cfg), source)
+    levels = sorted(entry["image"][:, ::8, ::8].numpy().mean() for entry in images)
+    contrast = detector.method.contrast
+    assert (contrast.darkest, contrast.usual) == pytest.approx((levels[0], levels[(len(levels) - 1) // 2]))

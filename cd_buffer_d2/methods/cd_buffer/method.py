@@ -72,9 +72,8 @@ class CDBuffer(Method):
         replaced = [
             part for part in ("alignment", "discrepancy") if getattr(cls, part) is not vars(CDBuffer)[part]
         ]
-        return [f"its own {part}" for part in replaced] + departures(
-            cfg, cls.defaults.get("STAGES", (1, 2, 3, 4))
-        )
+        stages = cls.defaults.get("STAGES", (1, 2, 3, 4))
+        return [f"its own {part}" for part in replaced] + departures(cfg, stages)
 
     @classmethod
     def probes(cls, cfg: CfgNode, model: Detector) -> list[type[Probe]]:
@@ -168,9 +167,9 @@ class CDBuffer(Method):
         return losses
 
     def after_backward(self) -> None:
-        for block, buffer in (
-            zip(self.blocks, self.additive, strict=True) if self.options.GRADIENT_SCALING else ()
-        ):
+        if not self.options.GRADIENT_SCALING:
+            return
+        for block, buffer in zip(self.blocks, self.additive, strict=True):
             factor = 1 + 0.9 * self.channel_discrepancy[block.norms[-1]].mean().clamp(0, 10)  # eq. 15
             for parameter in buffer.parameters():
                 if parameter.grad is not None:  # no aligned layer follows the last block's buffer
@@ -245,15 +244,14 @@ class CDBuffer(Method):
     def _set_up_relative_parts(self) -> None:
         options, first = self.options, self._layer_at(self.layout.norms[0])
         self.gauge, self.recent = ShiftGauge(first, self.statistics), RecentSums(list(self.layers.values()))
-        with_stem = list(
-            ({first.site.name: first} | {s.name: self.layers[s.name] for s in self.sites}).values()
-        )
+        with_stem = [first, *(self.layers[s.name] for s in self.sites if s.name != first.site.name)]
         sites = [layer.site for layer in with_stem]
         self.norm_offsets = NormOffsets(sites, OutputSizes(with_stem)) if options.NORM_AFFINE else None
         wanted = options.ADDITIVE and options.CONTRAST and not first.site.norm.on_tokens
-        self.contrast = ContrastBuffer(self.statistics["contrast"].to(first.centre)) if wanted else None
+        contrast, light = self.statistics["contrast"].to(first.centre), self.statistics["light"]
+        self.contrast = ContrastBuffer(contrast, light) if wanted else None
         if self.contrast is not None:
-            self.hooks.append(self.model.on_frames(self.contrast.see_light))
+            self.hooks.append(self.model.on_frames(self.contrast.brighten))
         self.hooks.append(first.site.on_input(partial(self._meet_batch, first.site)))
 
     def _meet_batch(self, first: NormSite, x: Tensor) -> Tensor | None:
@@ -268,11 +266,9 @@ class CDBuffer(Method):
         self._set_buffers()
         if self.norm_offsets is not None:
             self.norm_offsets.apply_at(self.strength)
-        return (
-            None
-            if self.contrast is None
-            else self.contrast(x, sizes, moments, self.gauge.spread, self.strength)
-        )
+        if self.contrast is None:
+            return None
+        return self.contrast(x, sizes, moments, self.gauge.spread, self.strength)
 
     def _set_buffers(self) -> None:
         options, scores = self.options, self.scores
@@ -281,9 +277,8 @@ class CDBuffer(Method):
                 site.norm.mask = mask  # eq. 4
         soft = scores.by_site(scores.soft_mask(options.GATE_TEMPERATURE))  # eq. 10
         for block, buffer in zip(self.blocks, self.additive, strict=True):
-            buffer.gate = inverse_mask(
-                soft[block.norms[-1]], options.GATE_SCALE, options.GATE_NORM == "minmax"
-            )
+            own = soft[block.norms[-1]]
+            buffer.gate = inverse_mask(own, options.GATE_SCALE, options.GATE_NORM == "minmax")
             if self.relative:  # eq. 11 alone is all but closed for the channels that a model uses
                 buffer.gate = self.strength * (options.GATE_SCALE + buffer.gate)
 
@@ -323,11 +318,8 @@ class CDBuffer(Method):
 
     def _fade(self) -> None:
         self.recent.frames.zero_()
-        parts = [
-            self.contrast,
-            self.norm_offsets,
-            *(layer for each in self.additive for layer in each.last_layers()),
-        ]
+        last_layers = (layer for each in self.additive for layer in each.last_layers())
+        parts = [self.contrast, self.norm_offsets, *last_layers]
         for parameter in (each for part in parts if part is not None for each in part.parameters()):
             parameter.mul_(_KEPT_WHEN_CLEAR ** (self.sizes.count / WINDOW))
 
