@@ -2,9 +2,9 @@
 
 import copy
 import logging
-import math
 from collections.abc import Mapping
 from dataclasses import replace
+from math import isclose
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -105,12 +105,10 @@ class Pipeline:
         """Forget all adaptation, all tracks and any learnt state."""
         earlier, cfg = self.adapter, resolved(self.given, settings)
         earlier.detach()
-        same = cfg == earlier.cfg
-        self._start(
-            attach_method(cfg, earlier.model, earlier.source)
-            if same
-            else self._attach(earlier.model, settings)
-        )
+        if cfg == earlier.cfg:
+            self._start(attach_method(cfg, earlier.model, earlier.source))
+        else:
+            self._start(self._attach(earlier.model, settings))
 
     def end_tracks(self) -> None:
         tta, model = self.adapter.cfg.TTA, self.adapter.model
@@ -167,15 +165,11 @@ class Pipeline:
         if resolved(self.given, header["settings"]) != adapter.cfg:
             adapter = self._attach(adapter.source_model(), header["settings"])
         ours, saved = _sums_of(adapter.source, header.get("sums_have_rois", False)), header["source"]
-        if ours.keys() != saved.keys() or not all(
-            math.isclose(ours[k], saved[k], rel_tol=1e-4) for k in ours
-        ):
+        if ours.keys() != saved.keys() or any(not isclose(ours[k], saved[k], rel_tol=1e-4) for k in ours):
             raise UserError(f"{path} was saved with another source. {_MEND}")
         own_tensors, own_values = adapter.state()
-        if (
-            _shapes(_of_adapter(tensors)) != _shapes(own_tensors)
-            or header["values"].keys() != own_values.keys()
-        ):
+        same_shapes = _shapes(_of_adapter(tensors)) == _shapes(own_tensors)
+        if not same_shapes or header["values"].keys() != own_values.keys():
             raise UserError(f"{path} was saved with other TTA settings. {_MEND}")
         self._start(adapter)
         self.load_state(tensors, header)
@@ -218,12 +212,9 @@ def _of_adapter(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
 
 def _sums_of(statistics: SourceStatistics, with_rois: bool = False) -> dict[str, float]:
     """They tell sources apart. Unlike a hash, they survive another machine, and other limits on the RoIs."""
+    left_out = () if with_rois else ("rois", "roi_mean")
     return {
-        name: sum(
-            float(x.abs().sum())
-            for key, x in tensors.items()
-            if with_rois or not key.endswith(("rois", "roi_mean"))
-        )
+        name: sum(float(x.abs().sum()) for key, x in tensors.items() if not key.endswith(left_out))
         for name, tensors in statistics.items()
     }
 

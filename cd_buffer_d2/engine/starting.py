@@ -24,9 +24,8 @@ def with_start(cfg: CfgNode, rules: Mapping[str, Any] | None = None) -> CfgNode:
             raise UserError(f"{path} is a learnt state, which one process scores. Leave out --num-gpus.")
         brought = {"TTA.METHOD": "auto"}  # as in `predict`
     elif path:
-        brought = ADAPTED_STATE.load(path, "Give a state that adapt, predict or learn has written.")[1][
-            "settings"
-        ]
+        _, header = ADAPTED_STATE.load(path, "Give a state that adapt, predict or learn has written.")
+        brought = header["settings"]
     named = {"TTA.METHOD": cfg.TTA.METHOD} if cfg.TTA.METHOD else {}
     return resolved(cfg, {**brought, **named, **(rules or {})})
 

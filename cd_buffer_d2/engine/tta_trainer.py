@@ -23,6 +23,7 @@ from ..methods.source_statistics import load_source
 from ..modeling import Inputs
 from ..modeling.building import build_source_model
 from ..pipeline import Pipeline
+from ..storage.run_folder import Mode
 from ..tracking import LookAhead
 from .hooks import Checkpointing, MetricWriting, ProgressBar, Scoring
 from .hooks.checkpointing import AdaptationFolder
@@ -38,17 +39,15 @@ class TTATrainer(TrainerBase):
 
     def __init__(self, cfg: CfgNode, resume: bool = False, *, overwrite: bool = False) -> None:
         super().__init__()
-        self.folder = AdaptationFolder(
-            Path(cfg.OUTPUT_DIR), "resume" if resume else "overwrite" if overwrite else "new"
-        )
+        mode: Mode = "resume" if resume else "overwrite" if overwrite else "new"
+        self.folder = AdaptationFolder(Path(cfg.OUTPUT_DIR), mode)
         self.checkpointing = Checkpointing(self.folder)
         self.cfg = with_start(cfg, self.checkpointing.rules)
         self.folder.protect([cfg.TTA.STATE])
         self.model = build_source_model(self.cfg)
         self.model.keep_to_boxes()  # only they are scored
-        source = (
-            load_source(cfg) if required_probes(self.cfg, self.model) or not cfg.MODEL.CLASS_NAMES else None
-        )
+        needs_source = required_probes(self.cfg, self.model) or not cfg.MODEL.CLASS_NAMES
+        source = load_source(cfg) if needs_source else None
         # A learnt state's rows must not pass for the unadapted model's.
         self.title = "learnt" if cfg.TTA.STATE and self.cfg.TTA.METHOD == "none" else self.cfg.TTA.METHOD
         plan = plan_streams(changed(self.cfg, {"TTA.METHOD": self.title}), source)
@@ -139,9 +138,8 @@ class TTATrainer(TrainerBase):
             self.pipeline.restart({"TTA.METHOD": method, "TTA.TRACK": False})
 
     def read(self, stream: Stream, batches: list[list[int]]) -> Iterator[Inputs]:
-        mapper = stream_mapper(
-            self.cfg, seed_of(self.cfg), bool(self.pipeline.follower or self.pipeline.learnt)
-        )
+        needs_frames = bool(self.pipeline.follower or self.pipeline.learnt)
+        mapper = stream_mapper(self.cfg, seed_of(self.cfg), needs_frames)
         return iter(batch_loader(self.cfg, stream.dataset, batches, mapper))
 
     def detect_batch(
@@ -152,9 +150,8 @@ class TTATrainer(TrainerBase):
             i: entry for i, entry in zip(own_share(batch), inputs, strict=True) if "error" not in entry
         }
         start, final = time.perf_counter(), []
-        for index, followed in gathered(
-            zip(readable, self.pipeline([*readable.values()], frozen), strict=True)
-        ):
+        own = self.pipeline([*readable.values()], frozen)
+        for index, followed in gathered(zip(readable, own, strict=True)):
             final += ahead.push(index, followed)
         # Those that still wait count as they stand, since the stream may end here.
         log.detections |= {index: each.result().to("cpu") for index, each in (*final, *ahead.so_far())}

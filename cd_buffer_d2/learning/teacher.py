@@ -50,9 +50,8 @@ class Observer:
             OnlineDetector(cfg, for_boxes(model), {}, method) for method in (NoAdaptation, *corrections)
         ]
         self._mapper, self._mirror = stream_mapper(cfg), mirror
-        self.identity = (
-            json.dumps([fingerprint(cfg, model), vars(model.limits), corrected]) + "mirror" * mirror
-        )
+        identity = fingerprint(cfg, model), vars(model.limits), corrected
+        self.identity = json.dumps(identity) + "mirror" * mirror
 
     def __call__(self, frame: np.ndarray, turn: int = 0) -> np.ndarray:
         view = self._views[turn % len(self._views)]

@@ -122,9 +122,8 @@ def measure(
     loader = batch_loader(cfg, source, batches, stream_mapper(cfg))
     measured = 0
     try:
-        for batch, inputs in zip(
-            tqdm(batches, "source statistics", disable=not comm.is_main_process()), loader, strict=True
-        ):
+        progress = tqdm(batches, "source statistics", disable=not comm.is_main_process())
+        for batch, inputs in zip(progress, loader, strict=True):
             usable = [pair for pair in zip(own_share(batch), inputs, strict=True) if _is_usable(pair[1])]
             inputs = [entry for _, entry in usable]
             sizes = model.sizes_of(inputs)
@@ -222,7 +221,5 @@ def _labels_digest(source: Dataset) -> str:
 
 def _cache_path(header: dict[str, Any], model: Detector) -> Path:
     limits = vars(model.limits) | {"min_score": model.cut}  # they choose the RoIs
-    return (
-        cache_folder()
-        / f"{json_digest([header['fingerprint'], header['source']['digest'], limits])[:24]}.safetensors"
-    )
+    digest = json_digest([header["fingerprint"], header["source"]["digest"], limits])
+    return cache_folder() / f"{digest[:24]}.safetensors"

@@ -182,9 +182,8 @@ class OnlineDetector:
             with torch.no_grad():
                 reported = {f"loss_{name}": loss for name, loss in losses.items()} | method.metrics()
                 # The coarsest features show a NaN in any earlier layer. A plain callable gives none.
-                coarsest = [
-                    total(x.sum(dtype=self.model.like.dtype)) for x in list(result.features.values())[-1:]
-                ]
+                last = list(result.features.values())[-1:]
+                coarsest = [total(x.sum(dtype=self.model.like.dtype)) for x in last]
                 sound, finite = self._read(reported, [*coarsest, *method.buffers()], gradients)
                 self._finish(finite, has_gradients=bool(gradients))
                 if not finite:

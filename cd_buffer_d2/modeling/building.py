@@ -163,9 +163,8 @@ def fingerprint(cfg: CfgNode, model: Detector) -> dict[str, Any]:
 def seeded_draws(seed: int, device: torch.device) -> Iterator[None]:
     """Detectron2 samples anchors and proposals with the global generators. The caller's are put back."""
     seed_device = getattr(getattr(torch, device.type, None), "manual_seed", None)  # as torch.cuda has
-    with torch.random.fork_rng(
-        [device] if seed_device else [], device_type=device.type if seed_device else "cpu"
-    ):
+    devices, kind = ([device], device.type) if seed_device else ([], "cpu")
+    with torch.random.fork_rng(devices, device_type=kind):
         torch.default_generator.manual_seed(seed)
         if seed_device:
             seed_device(seed)

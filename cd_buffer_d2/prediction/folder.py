@@ -57,12 +57,8 @@ class PredictionFolder(RunFolder):
 
     def check(self) -> None:
         super().check()
-        if (
-            (file := self.destination.file)
-            and file.exists()
-            and self.mode != "overwrite"
-            and not self.holds_run()
-        ):
+        file = self.destination.file
+        if file and file.exists() and self.mode != "overwrite" and not self.holds_run():
             raise UserError(f"{file} exists. Add --overwrite to replace it, or give another --output.")
 
     def read(self) -> None:

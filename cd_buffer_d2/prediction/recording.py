@@ -134,9 +134,8 @@ class Recording:
     def _write_segments(self, segments: np.ndarray, frame: Frame) -> str:
         clip = self._clips[frame.clip]
         within = f"{clip.name}/" if len(self._clips) > 1 else ""
-        name = with_ending(
-            f"panoptic/{clip.name if clip.kind == 'image' else f'{within}{frame.index}'}", ".png"
-        )
+        stem = clip.name if clip.kind == "image" else f"{within}{frame.index}"
+        name = with_ending(f"panoptic/{stem}", ".png")
         write_image(self.folder.path / name, segments)
         return name
 

@@ -34,17 +34,11 @@ class Appearance:
         detail = cv2.GaussianBlur(level, (0, 0), 0.7) - cv2.GaussianBlur(level, (0, 0), 2)
         inner = np.s_[6:-6, 8:-8]  # without captions and black borders
         dark, middle, bright = np.percentile(level[inner], [5, 50, 95])
-        colours = np.log(
-            cv2.resize(coloured, _EDGE_GRID, interpolation=cv2.INTER_AREA)[inner] + np.float32(10)
-        )
+        coarse = cv2.resize(coloured, _EDGE_GRID, interpolation=cv2.INTER_AREA)
+        colours = np.log(coarse[inner] + np.float32(10))
         tints = (colours - colours.mean(2, keepdims=True)).reshape(-1, 3)
-        tone = [
-            middle,
-            (middle - dark) / 2,
-            (bright - middle) / 2,
-            *2 * tints.mean(0),
-            np.log(tints.std() + 0.01) / 2,
-        ]
+        colourfulness = np.log(tints.std() + 0.01) / 2
+        tone = [middle, (middle - dark) / 2, (bright - middle) / 2, *2 * tints.mean(0), colourfulness]
         light = cv2.resize(level, _LIGHT_GRID, interpolation=cv2.INTER_AREA)
         # Faint edges count as much as strong ones, or a few lamps would decide.
         return cls(np.tanh(detail / 0.05), light, np.array(tone, np.float32))
@@ -86,7 +80,6 @@ class Appearances:
                 return True
         apart = self.light - frame.light
         exposure = np.median(apart, (1, 2), keepdims=True)
-        lit_alike = (abs(exposure.ravel()) < EXPOSURE) & (
-            np.median(abs(apart - exposure), (1, 2)) < SAME_LIGHT
-        )
+        lit_alike = abs(exposure.ravel()) < EXPOSURE
+        lit_alike &= np.median(abs(apart - exposure), (1, 2)) < SAME_LIGHT
         return any(frame.likeness(self.edges[n]) > self.likeness[n] for n in np.flatnonzero(lit_alike))

@@ -123,8 +123,7 @@ def _closing(stopped: str | None) -> str:
 def _opening_of(path: Path) -> dict[str, Any] | None:
     with path.open("rb") as file:
         line = file.readline()
-    if line.startswith(b'{"version": %d, "classes": ' % DETECTIONS.version) and line.endswith(
-        b'"frames": [\n'
-    ):
+    start = b'{"version": %d, "classes": ' % DETECTIONS.version
+    if line.startswith(start) and line.endswith(b'"frames": [\n'):
         return json.loads(line + b"]}")
     return None

@@ -5,8 +5,10 @@ python docs/examples/study.py demo_fog output/study [KEY VALUE ...]
 
 import sys
 
+from detectron2.config import CfgNode
 from detectron2.engine import HookBase
 from detectron2.evaluation import DatasetEvaluator
+from torch import Tensor
 
 from cd_buffer_d2 import (
     METHOD_REGISTRY,
@@ -25,7 +27,7 @@ class SpreadBuffer(CDBuffer):
 
     name = "spread_buffer"
 
-    def discrepancy(self, layer: LayerMoments):
+    def discrepancy(self, layer: LayerMoments) -> Tensor:
         gap = layer.variance.clamp(min=0).sqrt() - layer.source_variance.sqrt()  # (1, C, h, w)
         return gap.abs().mean((0, 2, 3))
 
@@ -33,31 +35,31 @@ class SpreadBuffer(CDBuffer):
 class BoxCounter(DatasetEvaluator):
     """Its results go into each row of results.json, under "evaluator"."""
 
-    def reset(self):
-        self.counts = []
+    def reset(self) -> None:
+        self.counts: list[int] = []
 
-    def process(self, inputs, outputs):
+    def process(self, inputs: list[dict], outputs: list[dict]) -> None:
         self.counts += [len(output["instances"]) for output in outputs]
 
-    def evaluate(self):
+    def evaluate(self) -> dict[str, float]:
         return {"boxes_per_image": sum(self.counts) / len(self.counts)}
 
 
 class Trainer(TTATrainer):
     @classmethod
-    def build_evaluator(cls, cfg, dataset_name, output_folder=None):
+    def build_evaluator(cls, cfg: CfgNode, dataset_name: str, output_folder: str | None = None) -> BoxCounter:
         return BoxCounter()
 
 
 class ChannelsOff(HookBase):
     """Its scalar goes into metrics.json and TensorBoard."""
 
-    def after_step(self):
+    def after_step(self) -> None:
         masks = [layer["mask"] for layer in inspect_buffers(self.trainer).values()]
         self.trainer.storage.put_scalar("channels_off", sum(int((mask == 0).sum()) for mask in masks))
 
 
-def main(config, output, *overrides):
+def main(config: str, output: str, *overrides: str) -> None:
     folders = []
     for method in ("none", "cd_buffer", "spread_buffer"):
         for seed in (0, 1):

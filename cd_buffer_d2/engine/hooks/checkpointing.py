@@ -44,11 +44,8 @@ class Checkpointing(HookBase):
     def __init__(self, folder: AdaptationFolder) -> None:
         folder.check()
         self.folder, self.path = folder, folder.path / STATE_FILE
-        self._saved = (
-            RUN_STATE.load(self.path, folder.afresh)
-            if folder.mode == "resume" and folder.holds_run()
-            else None
-        )
+        resumes = folder.mode == "resume" and folder.holds_run()
+        self._saved = RUN_STATE.load(self.path, folder.afresh) if resumes else None
         # A run that an earlier release began keeps its rules, in the streams still to come too.
         self.rules: dict[str, Any] = self._saved[1]["rules"] if self._saved else {}
 
@@ -63,9 +60,8 @@ class Checkpointing(HookBase):
                 trainer.start_afresh(stream.method)
                 trainer.pipeline.load_state(under("pipeline", tensors), saved["pipeline"])
                 if index:
-                    trainer.log = StreamLog.restored(
-                        under("detections", tensors), saved["log"], stream.dataset
-                    )
+                    detections = under("detections", tensors)
+                    trainer.log = StreamLog.restored(detections, saved["log"], stream.dataset)
                     trainer.ahead.frames = trainer.pipeline.look_ahead
                     trainer.ahead.load_state(under("waiting", tensors), saved["waiting"], trainer.model.cut)
         # This also lets every process look at the folder before the first one writes to it.
@@ -100,10 +96,8 @@ class Checkpointing(HookBase):
         trainer, tensors = self.trainer, {}
         saved = {"settings": self._settings, "rules": self.rules, "rows": trainer.rows, "pipeline": None}
         if any(index or not stream.fresh for stream, index in trainer.steps[next_step:][:1]):
-            (state, saved["pipeline"]), (waiting, saved["waiting"]) = (
-                trainer.pipeline.state(),
-                trainer.ahead.state(),
-            )
+            state, saved["pipeline"] = trainer.pipeline.state()
+            waiting, saved["waiting"] = trainer.ahead.state()
             tensors = prefixed("pipeline", state) | prefixed("waiting", waiting)
             tensors |= prefixed("detections", trainer.log.packed_detections())
         RUN_STATE.save(self.path, tensors, saved | {"next_step": next_step, "log": trainer.log.summary()})

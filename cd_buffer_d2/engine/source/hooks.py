@@ -37,9 +37,8 @@ class RepeatableSteps(HookBase):
         trainer, rank = self.trainer, comm.get_rank()
         seed_all_rng(seed_from(trainer.seed, trainer.iter, rank, 1))
         if trainer.normalizers:  # precise BN moves them too
-            setattr(
-                trainer.checkpointer.model, _NORMALIZER, trainer.normalizers[rank % len(trainer.normalizers)]
-            )
+            own = trainer.normalizers[rank % len(trainer.normalizers)]
+            setattr(trainer.checkpointer.model, _NORMALIZER, own)
 
     def after_step(self) -> None:
         if hasattr(model := self.trainer.checkpointer.model, _NORMALIZER):

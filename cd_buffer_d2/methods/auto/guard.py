@@ -123,6 +123,5 @@ class UnderGuard:
 def checked(entry: dict[str, Any]) -> dict[str, Any]:
     """A frame with a NaN in it is no evidence."""
     image = entry["image"]
-    return (
-        entry | {"informative": False} if image.is_floating_point() and not image.isfinite().all() else entry
-    )
+    has_nan = image.is_floating_point() and not image.isfinite().all()
+    return entry | {"informative": False} if has_nan else entry

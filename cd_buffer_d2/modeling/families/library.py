@@ -68,9 +68,8 @@ class LibraryDetector(ModuleDetector):
         if masks.shape[1:] == size:
             return masks
         # There may be hundreds, too many to hold as floats.
-        return F.interpolate(masks[:, None].view(torch.uint8), size, mode="nearest-exact")[:, 0].view(
-            torch.bool
-        )
+        resized = F.interpolate(masks[:, None].view(torch.uint8), size, mode="nearest-exact")
+        return resized[:, 0].view(torch.bool)
 
 
 def in_8_bits(image: Tensor) -> Tensor:

@@ -39,15 +39,13 @@ def detection_loss(
     rows, columns = map(torch.from_numpy, best_pairs(affinity.cpu().numpy()))
 
     # A class that is not taught is left alone, except where it takes an object from one that is.
-    counts = torch.isin(classes, classes.new_tensor(list(taught))) | (overlaps[:, wanted >= SURE] > NEAR).any(
-        1
-    )
+    counts = torch.isin(classes, classes.new_tensor(list(taught)))
+    counts |= (overlaps[:, wanted >= SURE] > NEAR).any(1)
     inside = ious(boxes.detach().cpu().numpy(), places[wanted == IGNORED].cpu().numpy(), inside=True)
     counts &= ~(overlaps[:, wanted == IGNORED] > NEAR).any(1) & ~counts.new_tensor((inside > INSIDE).any(1))
     targets = torch.zeros_like(scores)
     counts[rows], targets[rows] = True, wanted[columns]
     loss = F.binary_cross_entropy(scores, targets, counts.float(), reduction="sum")
     misplaced = generalized_box_iou_loss(boxes[rows], places[columns])
-    return (loss + BOX_WEIGHT * (misplaced * targets[rows] ** 2).sum()) / wanted.clamp(min=0).sum().clamp(
-        min=1
-    )
+    objects = wanted.clamp(min=0).sum().clamp(min=1)
+    return (loss + BOX_WEIGHT * (misplaced * targets[rows] ** 2).sum()) / objects

@@ -23,14 +23,8 @@ def add_flags(parser: ArgumentParser) -> None:
     )
     add("--teacher-weights", metavar="FILE", help="the teacher's checkpoint")
     add("--state", metavar="FILE", help="a state that was learnt earlier, whose conditions are kept")
-    add(
-        "--train-labels", metavar="DATASET", help="a few truly labelled frames, to learn from and to judge by"
-    )
-    add(
-        "--keep",
-        metavar="IMAGES",
-        help="ordinary unlabelled pictures, on which the model is to stay as it is",
-    )
+    add("--train-labels", metavar="DATASET", help="a few truly labelled frames, to learn from and judge by")
+    add("--keep", metavar="IMAGES", help="unlabelled pictures on which the model is to stay as it is")
     add("--name", help="of this condition (default: the input's)")
     add("--export", choices=["onnx"], help="also write the model in this format, and check it")
     add("--labels", metavar="DATASET", help=f"score before and after on {flags.DATASET}; it steers nothing")
