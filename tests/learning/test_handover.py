@@ -125,15 +125,16 @@ def test_detectron2_learns_nothing_from_an_object_that_is_cut_off(tiny_config):
     assert losses[1] == pytest.approx(losses[0], abs=1e-6) and losses[2] != pytest.approx(losses[0], abs=1e-6)
 
 
-@pytest.mark.parametrize(("name", "classes"), [("detr", ("person", "car")), ("rt_detr", ("car", "person"))])
-def test_transformers(learnt, tmp_path, name, classes):
-    """The class that is taught must be one that the random model gives."""
+@pytest.mark.parametrize("name", ["detr", "rt_detr"])
+def test_transformers(learnt, tmp_path, name):
+    """There is no cut, since three steps can take a random model's scores anywhere."""
     for part in zoo.transformers_detector(name):
         part.save_pretrained(tmp_path / "source")
-    path, found = learnt(tmp_path / "source", "MODEL.CLASS_NAMES", classes)
+    no_cut = "MODEL.ROI_HEADS.SCORE_THRESH_TEST", 0.0
+    path, found = learnt(tmp_path / "source", "MODEL.CLASS_NAMES", ("car", "person"), *no_cut)
     library = pytest.importorskip("transformers")
     network = library.AutoModelForObjectDetection.from_pretrained(path)
     processor = library.AutoImageProcessor.from_pretrained(path)
     with torch.no_grad():
         outputs = network(**processor(FRAME[:, :, ::-1].copy(), return_tensors="pt"))
-    zoo.assert_like_library(found, processor.post_process_object_detection(outputs, CUT, [toy.SIZE])[0], 1e-3)
+    zoo.assert_like_library(found, processor.post_process_object_detection(outputs, 0, [toy.SIZE])[0], 1e-3)
