@@ -184,14 +184,16 @@ def test_a_run_of_the_third_release_ends_as_an_unbroken_one_did(cfg, tmp_path, n
 
 def test_learnt_states_of_the_third_release_give_its_detections():
     """Rounding breaks the toy's ties: among its background's faint boxes, and between a car's two cells."""
-    cut, one_cell = 0.05, 8.02
+    cut, cell = 0.05, 8
     predictor = AdaptivePredictor(TOY, method="none", min_score=cut)
     predictor.load(V3 / "learnt/state.safetensors")
     found, scores = predictor(toy.frame(106)), np.array(EXPECTED["learnt"]["scores"])
     boxes = np.array(EXPECTED["learnt"]["boxes"])[scores > cut]
     assert len(found) == len(toy.LAMPS) + 2
-    np.testing.assert_allclose(found.scores, scores[scores > cut], atol=2e-4)
-    np.testing.assert_allclose(found.pred_boxes.tensor, boxes, atol=one_cell)
+    car = np.abs(boxes[:, :2] - toy.cars_at(106)[1]).sum(1).argmin()  # it stands midway between two cells
+    if found.pred_boxes.tensor[car, 0] > boxes[car, 0] + cell / 2:
+        boxes[car, ::2] += cell
+    assert_found(found, {"scores": scores[scores > cut].tolist(), "boxes": boxes})
 
     predictor = AdaptivePredictor(TOY, min_score=3 * cut)  # the tracker looks below the cut
     predictor.load(V3 / "with_learnt.safetensors")
